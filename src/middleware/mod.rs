@@ -1,0 +1,1 @@
+//! Tower layers that cache the responses of a service.

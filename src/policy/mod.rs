@@ -1,0 +1,58 @@
+//! Who stays in the cache. Nothing here knows of locks, async, the clock, keys or values.
+
+/// Names an entry to the policy. Ids are dense and reused, so they index arrays.
+pub(crate) type EntryId = u32;
+
+/// The most hits an entry remembers between two visits of the policy.
+pub(crate) const MAX_HITS: u8 = 3;
+
+/// The hit counters, which live in the entries so that a hit never touches the policy.
+pub(crate) trait Hits {
+    /// Returns the hits on `id` since the last call, at most [`MAX_HITS`], and resets them.
+    fn take(&mut self, id: EntryId) -> u8;
+}
+
+/// An order of eviction over entries of non-zero weight.
+pub(crate) trait Policy: Send {
+    /// Sets the total weight that the policy divides among its queues. Takes constant time.
+    fn set_capacity(&mut self, capacity: u64);
+
+    /// Adds an entry that the policy does not hold. This is the entry's first access.
+    fn insert(&mut self, id: EntryId, hash: u32, weight: u64);
+
+    /// Notes that a held entry has a new value, of this weight.
+    fn update(&mut self, id: EntryId, weight: u64);
+
+    /// Forgets an entry, if held, that left for a reason other than eviction.
+    fn remove(&mut self, id: EntryId);
+
+    /// Whether the policy holds `id`.
+    fn contains(&self, id: EntryId) -> bool;
+
+    /// Whether the policy learns of hits through [`Policy::record_read`], not through [`Hits`].
+    fn needs_reads(&self) -> bool {
+        false
+    }
+
+    /// Notes one hit, in order. `id` may no longer be held.
+    fn record_read(&mut self, _id: EntryId) {}
+
+    /// Chooses one entry to evict, and forgets it. Returns `None` only when empty.
+    fn evict(&mut self, hits: &mut dyn Hits) -> Option<EntryId>;
+
+    /// The total weight held.
+    fn weight(&self) -> u128;
+
+    /// Up to `limit` entries, the one most worth keeping first.
+    fn hottest(&self, limit: usize) -> Vec<EntryId>;
+
+    /// Up to `limit` entries, the one least worth keeping first.
+    fn coldest(&self, limit: usize) -> Vec<EntryId>;
+
+    /// Forgets every entry and frees their memory.
+    fn clear(&mut self);
+
+    /// Panics if an internal invariant is broken.
+    #[cfg(test)]
+    fn validate(&self);
+}

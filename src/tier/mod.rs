@@ -1,0 +1,1 @@
+//! Disk and Redis behind the memory cache.
