@@ -1,10 +1,24 @@
 //! Who stays in the cache. Nothing here knows of locks, async, the clock, keys or values.
 
+mod classic;
+mod eviction;
+mod lists;
+mod queues;
+mod timer_wheel;
+mod tinylfu;
+
+pub use eviction::{Eviction, ParseEvictionError};
+pub(crate) use timer_wheel::TimerWheel;
+
 /// Names an entry to the policy. Ids are dense and reused, so they index arrays.
 pub(crate) type EntryId = u32;
 
 /// The most hits an entry remembers between two visits of the policy.
 pub(crate) const MAX_HITS: u8 = 3;
+
+/// The most entries that one eviction passes over because they were hit. Each costs a lock and a
+/// cache miss, so this keeps an eviction to some microseconds when every entry has been hit.
+const MAX_SECOND_CHANCES: u32 = 128;
 
 /// The hit counters, which live in the entries so that a hit never touches the policy.
 pub(crate) trait Hits {
@@ -38,6 +52,8 @@ pub(crate) trait Policy: Send {
     fn record_read(&mut self, _id: EntryId) {}
 
     /// Chooses one entry to evict, and forgets it. Returns `None` only when empty.
+    ///
+    /// The entry inserted last is chosen only when no other is held.
     fn evict(&mut self, hits: &mut dyn Hits) -> Option<EntryId>;
 
     /// The total weight held.

@@ -1,0 +1,107 @@
+//! The public choice of eviction policy.
+
+use std::fmt;
+use std::str::FromStr;
+
+use super::Policy;
+use super::classic::{Lfu, Order, SingleQueue};
+use super::tinylfu::WTinyLfu;
+
+/// How a full cache chooses the entry to drop.
+///
+/// The default suits nearly every workload. The others are for matching a cache that is being
+/// replaced, and for comparing on a trace of your own.
+///
+/// ```
+/// use samovar::Eviction;
+///
+/// let eviction: Eviction = "lru".parse()?;
+/// assert_eq!(eviction, Eviction::Lru);
+/// assert_eq!(Eviction::default().to_string(), "w-tinylfu");
+/// # Ok::<(), samovar::ParseEvictionError>(())
+/// ```
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Eviction {
+    /// Keeps what is used recently or often, and learns from the traffic which matters more.
+    /// Scans and loops do not flush it. Named `w-tinylfu`.
+    #[default]
+    WTinyLfu,
+    /// Drops the entry that was used longest ago. Named `lru`.
+    Lru,
+    /// Drops the entry that was inserted longest ago, however it is used. Named `fifo`.
+    Fifo,
+    /// Drops the entry with the fewest hits, and among equals the one used longest ago. Counts
+    /// never fade. Named `lfu`.
+    Lfu,
+    /// Drops the oldest entry that has not been hit since it was last considered: nearly LRU,
+    /// with cheaper hits. Named `clock`.
+    Clock,
+}
+
+impl Eviction {
+    pub(super) const ALL: [Self; 5] = [
+        Self::WTinyLfu,
+        Self::Lru,
+        Self::Fifo,
+        Self::Lfu,
+        Self::Clock,
+    ];
+
+    fn name(self) -> &'static str {
+        match self {
+            Self::WTinyLfu => "w-tinylfu",
+            Self::Lru => "lru",
+            Self::Fifo => "fifo",
+            Self::Lfu => "lfu",
+            Self::Clock => "clock",
+        }
+    }
+
+    /// An empty policy of this kind, for a total weight of `capacity`.
+    pub(crate) fn build(self, capacity: u64) -> Box<dyn Policy> {
+        match self {
+            Self::WTinyLfu => Box::new(WTinyLfu::new(capacity)),
+            Self::Lru => Box::new(SingleQueue::new(Order::Lru)),
+            Self::Fifo => Box::new(SingleQueue::new(Order::Fifo)),
+            Self::Lfu => Box::new(Lfu::default()),
+            Self::Clock => Box::new(SingleQueue::new(Order::Clock)),
+        }
+    }
+}
+
+impl fmt::Display for Eviction {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.pad(self.name())
+    }
+}
+
+impl FromStr for Eviction {
+    type Err = ParseEvictionError;
+
+    /// Reads a policy's name, in any case.
+    fn from_str(name: &str) -> Result<Self, ParseEvictionError> {
+        Self::ALL
+            .into_iter()
+            .find(|eviction| eviction.name().eq_ignore_ascii_case(name))
+            .ok_or_else(|| ParseEvictionError { name: name.into() })
+    }
+}
+
+/// A string is not the name of an [`Eviction`].
+///
+/// ```
+/// let error = "mru".parse::<samovar::Eviction>().unwrap_err();
+/// assert_eq!(
+///     error.to_string(),
+///     r#"unknown eviction policy "mru": use one of w-tinylfu, lru, fifo, lfu, clock"#,
+/// );
+/// ```
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error(
+    "unknown eviction policy {name:?}: use one of {}",
+    Eviction::ALL.map(Eviction::name).join(", ")
+)]
+pub struct ParseEvictionError {
+    name: Box<str>,
+}
