@@ -16,9 +16,9 @@ pub(crate) type EntryId = u32;
 /// The most hits an entry remembers between two visits of the policy.
 pub(crate) const MAX_HITS: u8 = 3;
 
-/// The most entries that one eviction passes over because they were hit. Each costs a lock and a
+/// The most entries of one queue that an eviction passes over. Each costs a lock and a
 /// cache miss, so this keeps an eviction to some microseconds when every entry has been hit.
-const MAX_SECOND_CHANCES: u32 = 128;
+const MAX_SECOND_CHANCES: u32 = 32;
 
 /// The hit counters, which live in the entries so that a hit never touches the policy.
 pub(crate) trait Hits {

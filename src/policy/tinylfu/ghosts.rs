@@ -1,39 +1,100 @@
-//! Keys that left the cache a moment ago.
+//! What is remembered of the keys that left lately.
 
-/// Fingerprints of about the last so many keys added. A new key overwrites whatever has its slot.
+use super::age::{Odometer, Pace, Ticks};
+use super::slot_of;
+
+/// How a key left the cache.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Exit {
+    /// From the window, without entering the main space.
+    Refused,
+    /// From the main space.
+    Evicted,
+}
+
+/// A key that has come back.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Ghost {
+    pub(super) exit: Exit,
+    /// How many keys have left by the same exit since: the room that would have kept this one.
+    pub(super) depth: Ticks,
+    /// The time since the key was last used.
+    pub(super) gap: Ticks,
+}
+
+// A slot holds, from its lowest bit: the time of last use, the exit's odometer, the exit, and a
+// fingerprint. The times wrap after 16 and 8 turnovers, which one ghost in 3,000 outlives.
+const USED_BITS: u32 = 10;
+const DEPTH_BITS: u32 = 9;
+const EXIT_SHIFT: u32 = USED_BITS + DEPTH_BITS;
+const FINGERPRINT_SHIFT: u32 = EXIT_SHIFT + 1;
+const USED_MASK: Ticks = (1 << USED_BITS) - 1;
+const DEPTH_MASK: Ticks = (1 << DEPTH_BITS) - 1;
+/// Longer idle times are stored as this, which leaves the rest of the range for the ghost's life.
+const MAX_IDLE: Ticks = USED_MASK / 2;
+const VACANT: u32 = 0;
+
+/// One slot of four bytes for each entry of the cache. A key that leaves overwrites whatever has
+/// its slot, so ghosts fade with no bookkeeping, after one turnover on average.
 #[derive(Default)]
 pub(super) struct Ghosts {
     slots: Vec<u32>,
+    pace: Pace,
+    time: Odometer,
+    exits: [Odometer; 2],
+}
+
+/// The low bits of the hash, since the high ones choose the slot. Never that of a vacant slot.
+#[inline]
+fn fingerprint(hash: u32) -> u32 {
+    (hash & (u32::MAX >> FINGERPRINT_SHIFT)).max(1)
 }
 
 impl Ghosts {
-    /// Remembers about `keys` keys from now on. Must precede `add`.
-    #[inline]
-    pub(super) fn fit(&mut self, keys: usize) {
-        if keys * 2 >= self.slots.len() * 3 {
-            self.slots = vec![0; keys.max(1)];
+    /// Follows a cache of `entries`, starting afresh if that is far from the size of the table.
+    /// Must precede [`Ghosts::add`].
+    pub(super) fn fit(&mut self, entries: usize) {
+        self.pace = Pace::new(entries);
+        if !(entries / 2 + 1..=entries + entries / 2).contains(&self.slots.len()) {
+            self.slots = vec![VACANT; entries.max(1)];
         }
     }
 
+    /// The policy's time, which each key that leaves moves on.
     #[inline]
-    fn slot_of(&self, hash: u32) -> usize {
-        ((u64::from(hash) * self.slots.len() as u64) >> 32) as usize
+    pub(super) fn time(&self) -> Odometer {
+        self.time
     }
 
+    /// Remembers a key that leaves now, and was last used at `used`.
     #[inline]
-    pub(super) fn add(&mut self, hash: u32) {
-        let slot = self.slot_of(hash);
-        self.slots[slot] = hash | 1;
+    pub(super) fn add(&mut self, hash: u32, exit: Exit, used: Ticks) {
+        let idle = self.time.since(used).min(MAX_IDLE);
+        let used = self.time.now().wrapping_sub(idle);
+        self.time.advance(self.pace);
+        let odometer = &mut self.exits[exit as usize];
+        odometer.advance(self.pace);
+        let slot = slot_of(hash, self.slots.len());
+        self.slots[slot] = fingerprint(hash) << FINGERPRINT_SHIFT
+            | (exit as u32) << EXIT_SHIFT
+            | u32::from(odometer.now() & DEPTH_MASK) << USED_BITS
+            | u32::from(used & USED_MASK);
     }
 
-    /// Forgets a key, and returns whether it was remembered.
+    /// Forgets a key, and returns what was known of it.
     #[inline]
-    pub(super) fn take(&mut self, hash: u32) -> bool {
-        let slot = self.slot_of(hash);
-        let found = self.slots.get(slot) == Some(&(hash | 1));
-        if found {
-            self.slots[slot] = 0;
+    pub(super) fn take(&mut self, hash: u32) -> Option<Ghost> {
+        let index = slot_of(hash, self.slots.len());
+        let slot = self.slots.get_mut(index)?;
+        if *slot >> FINGERPRINT_SHIFT != fingerprint(hash) {
+            return None;
         }
-        found
+        let bits = std::mem::replace(slot, VACANT);
+        let exit = [Exit::Refused, Exit::Evicted][(bits >> EXIT_SHIFT & 1) as usize];
+        Some(Ghost {
+            exit,
+            depth: self.exits[exit as usize].since((bits >> USED_BITS) as Ticks) & DEPTH_MASK,
+            gap: self.time.since(bits as Ticks) & USED_MASK,
+        })
     }
 }

@@ -1,0 +1,64 @@
+//! What W-TinyLFU knows of an entry that it holds.
+
+use super::age::Ticks;
+
+/// The queue of new entries.
+pub(super) const WINDOW: usize = 0;
+/// The queue of admitted entries that have yet to be hit, or have cooled.
+pub(super) const PROBATION: usize = 1;
+/// The queue of entries that were hit in probation.
+pub(super) const PROTECTED: usize = 2;
+
+const QUEUE_MASK: u8 = 0b011;
+const UNCOUNTED: u8 = 0b100;
+const UNKNOWN_GAP: u8 = u8::MAX;
+
+/// Eight bytes beside an entry's links.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Record {
+    pub(super) hash: u32,
+    /// When the entry was inserted, or last found to have been hit.
+    pub(super) used: Ticks,
+    gap: u8,
+    /// The queue, and whether the sketch has yet to count the miss that brought the entry in.
+    state: u8,
+}
+
+impl Record {
+    /// A new entry of the window, whose key was last used `gap` ago if that is known.
+    #[inline]
+    pub(super) fn new(hash: u32, now: Ticks, gap: Option<Ticks>) -> Self {
+        let gap = gap.and_then(|gap| u8::try_from(gap).ok());
+        Self {
+            hash,
+            used: now,
+            gap: gap.unwrap_or(UNKNOWN_GAP),
+            state: WINDOW as u8 | UNCOUNTED,
+        }
+    }
+
+    /// The time from the key's previous use to its insertion, if known.
+    #[inline]
+    pub(super) fn gap(self) -> Option<Ticks> {
+        (self.gap != UNKNOWN_GAP).then_some(self.gap.into())
+    }
+
+    #[inline]
+    pub(super) fn queue(self) -> usize {
+        usize::from(self.state & QUEUE_MASK)
+    }
+
+    #[inline]
+    pub(super) fn in_queue(self, queue: usize) -> Self {
+        let state = self.state & !QUEUE_MASK | queue as u8;
+        Self { state, ..self }
+    }
+
+    /// Returns 1 the first time, for the miss that brought the entry in, and 0 after that.
+    #[inline]
+    pub(super) fn take_miss(&mut self) -> u8 {
+        let uncounted = self.state & UNCOUNTED != 0;
+        self.state &= !UNCOUNTED;
+        uncounted.into()
+    }
+}
