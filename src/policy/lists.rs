@@ -22,10 +22,10 @@ pub(super) struct Lists<T, const N: usize> {
     nodes: Vec<Node<T>>,
 }
 
-/// Lengthens `array` to hold `index`, by an eighth: doubling would waste a third of it on average.
+/// Lengthens `array` to hold `index`, by a sixteenth: doubling would leave up to half of it idle.
 #[cold]
 pub(super) fn grow_to_hold<T: Clone>(array: &mut Vec<T>, index: usize, filler: T) {
-    let length = index + index / 8 + 8;
+    let length = index + index / 16 + 8;
     array.reserve_exact(length - array.len());
     array.resize(length, filler);
 }

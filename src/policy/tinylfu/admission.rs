@@ -1,23 +1,47 @@
 //! The admission rule: whether the window's candidate may replace the main space's victim.
 
 use super::age::Ticks;
+use crate::policy::EntryId;
 
-/// Whether the gap between the candidate's last two uses is shorter than the time the victim has
-/// gone unused, as in Jiang and Zhang's LIRS. This lets a new working set replace an old one
-/// whose frequencies are still high.
+/// The entry that must leave the window.
+#[derive(Clone, Copy)]
+pub(super) struct Candidate {
+    pub(super) frequency: u8,
+    /// The time from the key's previous use to the miss that brought it in, if known.
+    pub(super) gap: Option<Ticks>,
+}
+
+/// The entry that the main space would give up.
+#[derive(Clone, Copy)]
+pub(super) struct Victim {
+    pub(super) id: EntryId,
+    pub(super) frequency: u8,
+    /// The time for which it has gone unused.
+    pub(super) idle: Ticks,
+}
+
+/// A candidate gets in by winning on either frequency or recency. Ties go to the victim.
+#[inline]
+pub(super) fn admits(candidate: Candidate, victim: Victim) -> bool {
+    wins_on_frequency(candidate, victim) || wins_on_recency(candidate, victim)
+}
+
+/// Whether the candidate was used more often, leaving out the miss that brought it in. A candidate
+/// has always just been used and a victim has not, so counting that miss would favour the
+/// candidate among keys that are equally popular.
+#[inline]
+fn wins_on_frequency(candidate: Candidate, victim: Victim) -> bool {
+    candidate.frequency > victim.frequency + 1
+}
+
+/// Whether the candidate came back in less time than the victim has gone unused, as in Jiang and
+/// Zhang's LIRS. So a victim whose frequency is high only from the past, or from keys that collide
+/// with it, cannot keep the rest out.
 ///
 /// In a loop the two spans are about equal, and admitting would evict each entry just before its
 /// turn. So the gap is taken as an eighth longer, and a tick more for rounding.
 #[inline]
-pub(super) fn wins_on_recency(candidate_gap: Option<Ticks>, victim_idle: Ticks) -> bool {
-    candidate_gap.is_some_and(|gap| gap + gap / 8 + 1 < victim_idle)
-}
-
-/// Whether the candidate was used more often than the victim, leaving out the miss that brought
-/// it in. A candidate has always just been used and a victim never, so counting that miss would
-/// favour the candidate among keys that are equally popular.
-#[inline]
-pub(super) fn wins_on_frequency(candidate: u8, victim: impl FnOnce() -> u8) -> bool {
-    let earlier = candidate.saturating_sub(1);
-    earlier > 0 && earlier > victim()
+fn wins_on_recency(candidate: Candidate, victim: Victim) -> bool {
+    let gap = candidate.gap;
+    gap.is_some_and(|gap| gap + gap / 8 + 1 < victim.idle)
 }

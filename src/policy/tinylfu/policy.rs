@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::admission::{wins_on_frequency, wins_on_recency};
+use super::admission::{Candidate, Victim, admits};
 use super::ghosts::{Exit, Ghosts};
 use super::record::{PROBATION, PROTECTED, Record, WINDOW};
 use super::sketch::Sketch;
@@ -12,6 +12,9 @@ use crate::policy::{EntryId, Hits, MAX_SECOND_CHANCES, Policy};
 
 /// Probation keeps a quarter of the main space: time for an admitted entry to earn its first hit.
 const MAIN_PER_PROBATION: u64 = 4;
+
+/// The inserts over which a heavy entry's claim on the window fades: about a batch of writes.
+const WEIGHT_MEMORY: u64 = 64;
 
 /// A window for new entries, and a main space that admits those likelier to be hit than its own.
 ///
@@ -29,7 +32,11 @@ pub(in crate::policy) struct WTinyLfu {
     capacity: u64,
     window_limit: u64,
     protected_limit: u64,
-    newest_weight: u64,
+    /// The heaviest of the latest weights, fading. The window always has this much room.
+    recent_weight: u64,
+    /// The victim that has won every contest since the last write, so that a batch of evictions
+    /// looks it up once.
+    defender: Option<Victim>,
 }
 
 impl WTinyLfu {
@@ -61,7 +68,7 @@ impl WTinyLfu {
 
     /// Tells the sketch of `hits`, and of the entry's miss if it has not heard of that yet.
     /// Returns the key's frequency.
-    #[inline]
+    #[inline(always)]
     fn count(&mut self, id: EntryId, hits: u8) -> u8 {
         let mut record = self.record(id);
         if hits > 0 {
@@ -96,7 +103,7 @@ impl WTinyLfu {
     fn main_has_room_for(&self, id: EntryId) -> bool {
         // The newest entry stays in even the smallest window. Lending its room to the main space
         // would let every candidate in without a contest.
-        let window = self.window_limit.max(self.newest_weight);
+        let window = self.window_limit.max(self.recent_weight);
         let main = self.queues.total(PROBATION) + self.queues.total(PROTECTED);
         main + u128::from(self.queues.weight_of(id)) + u128::from(window) <= self.capacity.into()
     }
@@ -157,19 +164,42 @@ impl WTinyLfu {
         }
     }
 
-    /// Admits the candidate or not, and returns the one of the two that has to go.
+    #[inline(never)]
+    fn next_defender(&mut self, hits: &mut dyn Hits) -> Option<Victim> {
+        let id = self.victim(hits)?;
+        self.defender = Some(Victim {
+            id,
+            frequency: self.count(id, 0),
+            idle: self.ghosts.time().since(self.record(id).used),
+        });
+        self.defender
+    }
+
+    /// Admits the candidate or not, and returns the entry that has to go.
     #[inline]
-    fn contest(&mut self, candidate: EntryId, victim: EntryId) -> EntryId {
-        let frequency = self.count(candidate, 0);
-        let idle = self.ghosts.time().since(self.record(victim).used);
-        if wins_on_recency(self.record(candidate).gap(), idle)
-            || wins_on_frequency(frequency, || self.count(victim, 0))
-        {
-            self.move_to(PROBATION, candidate);
-            victim
-        } else {
-            candidate
+    fn contest(&mut self, id: EntryId, hits: &mut dyn Hits) -> EntryId {
+        let candidate = Candidate {
+            gap: self.record(id).gap(),
+            frequency: self.count(id, 0),
+        };
+        match self.defender.or_else(|| self.next_defender(hits)) {
+            Some(victim) if admits(candidate, victim) => {
+                self.defender = None;
+                self.move_to(PROBATION, id);
+                victim.id
+            }
+            _ => id,
         }
+    }
+
+    /// The entry that has to go when the window is within its limit.
+    #[inline(never)]
+    fn uncontested(&mut self, hits: &mut dyn Hits) -> Option<EntryId> {
+        self.defender = None;
+        let victim = self.victim(hits).or_else(|| self.queues.oldest(WINDOW));
+        let id = victim.or_else(|| self.queues.newest())?;
+        self.count(id, 0);
+        Some(id)
     }
 }
 
@@ -188,7 +218,8 @@ impl Policy for WTinyLfu {
         }
         let record = Record::new(hash, self.ghosts.time().now(), ghost.map(|ghost| ghost.gap));
         self.queues.insert(WINDOW, id, record, weight);
-        self.newest_weight = weight;
+        self.recent_weight = weight.max(self.recent_weight - self.recent_weight / WEIGHT_MEMORY);
+        self.defender = None;
 
         // A cache that is filling makes no evictions, so its window is drained here.
         for _ in 0..MAX_SECOND_CHANCES {
@@ -211,6 +242,7 @@ impl Policy for WTinyLfu {
 
     fn remove(&mut self, id: EntryId) {
         if self.contains(id) {
+            self.defender = None;
             self.queues.remove(self.record(id).queue(), id);
         }
     }
@@ -226,15 +258,11 @@ impl Policy for WTinyLfu {
         if !self.fitted.contains(&self.queues.len()) {
             self.fit();
         }
-        let loser = match (self.candidate(hits), self.victim(hits)) {
-            (Some(candidate), Some(victim)) => self.contest(candidate, victim),
-            (Some(only), None) | (None, Some(only)) => only,
-            (None, None) => self.queues.oldest(WINDOW).or(self.queues.newest())?,
+        let loser = match self.candidate(hits) {
+            Some(candidate) => self.contest(candidate, hits),
+            None => self.uncontested(hits)?,
         };
-        let mut record = self.record(loser);
-        if record.take_miss() > 0 {
-            self.sketch.add(record.hash, 1);
-        }
+        let record = self.record(loser);
         let exit = match record.queue() {
             WINDOW => Exit::Refused,
             _ => Exit::Evicted,
@@ -271,6 +299,7 @@ impl Policy for WTinyLfu {
             let mut ids = self.queues.lists().iter(queue);
             assert!(ids.all(|id| self.record(id).queue() == queue));
         }
+        assert!(self.defender.is_none_or(|victim| self.contains(victim.id)));
         assert!(self.window_limit + self.protected_limit <= self.capacity);
     }
 }

@@ -71,7 +71,7 @@ impl Sketch {
 
     /// Adds accesses and returns the new estimate. No counter is raised beyond that estimate,
     /// which keeps the error from collisions small.
-    #[inline]
+    #[inline(always)]
     pub(super) fn add(&mut self, hash: u32, accesses: u8) -> u8 {
         if self.accesses >= self.sample {
             self.halve();
