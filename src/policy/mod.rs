@@ -18,7 +18,7 @@ pub(crate) const MAX_HITS: u8 = 3;
 
 /// The most entries of one queue that an eviction passes over. Each costs a lock and a
 /// cache miss, so this keeps an eviction to some microseconds when every entry has been hit.
-const MAX_SECOND_CHANCES: u32 = 32;
+const MAX_SECOND_CHANCES: u32 = 64;
 
 /// The hit counters, which live in the entries so that a hit never touches the policy.
 pub(crate) trait Hits {

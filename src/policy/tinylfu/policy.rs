@@ -8,7 +8,7 @@ use super::record::{PROBATION, PROTECTED, Record, WINDOW};
 use super::sketch::Sketch;
 use super::window::WindowShare;
 use crate::policy::queues::Queues;
-use crate::policy::{EntryId, Hits, MAX_SECOND_CHANCES, Policy};
+use crate::policy::{EntryId, Hits, MAX_HITS, MAX_SECOND_CHANCES, Policy};
 
 /// Probation keeps a quarter of the main space: time for an admitted entry to earn its first hit.
 const MAIN_PER_PROBATION: u64 = 4;
@@ -66,19 +66,16 @@ impl WTinyLfu {
         self.queues.move_to_back(record.queue(), queue, id, moved);
     }
 
-    /// Tells the sketch of `hits`, and of the entry's miss if it has not heard of that yet.
-    /// Returns the key's frequency.
+    /// The frequency of an entry's key. The miss that brought the entry in is counted only now, so
+    /// that an entry which is never hit costs the sketch one visit.
     #[inline(always)]
-    fn count(&mut self, id: EntryId, hits: u8) -> u8 {
+    fn frequency(&mut self, id: EntryId) -> u8 {
         let mut record = self.record(id);
-        if hits > 0 {
-            record.used = self.ghosts.time().now();
-        }
-        let accesses = hits + record.take_miss();
-        self.queues.set_data(id, record);
-        match accesses {
-            0 => self.sketch.frequency(record.hash),
-            _ => self.sketch.add(record.hash, accesses),
+        if record.take_miss() {
+            self.queues.set_data(id, record);
+            self.sketch.increment(record.hash)
+        } else {
+            self.sketch.frequency(record.hash)
         }
     }
 
@@ -87,9 +84,20 @@ impl WTinyLfu {
     fn collect_hits(&mut self, id: EntryId, hits: &mut dyn Hits, most: u8) -> bool {
         let hits = hits.take(id).min(most);
         if hits > 0 {
-            self.count(id, hits);
+            self.count_hits(id, hits);
         }
         hits > 0
+    }
+
+    #[inline(never)]
+    fn count_hits(&mut self, id: EntryId, hits: u8) {
+        let mut record = self.record(id);
+        record.used = self.ghosts.time().now();
+        let accesses = hits + u8::from(record.take_miss());
+        self.queues.set_data(id, record);
+        for _ in 0..accesses {
+            self.sketch.increment(record.hash);
+        }
     }
 
     /// The window's oldest entry, if the window is over its limit.
@@ -106,6 +114,17 @@ impl WTinyLfu {
         let window = self.window_limit.max(self.recent_weight);
         let main = self.queues.total(PROBATION) + self.queues.total(PROTECTED);
         main + u128::from(self.queues.weight_of(id)) + u128::from(window) <= self.capacity.into()
+    }
+
+    /// Fills the main space from the window, for a cache that is not yet evicting.
+    #[inline(never)]
+    fn drain_window(&mut self) {
+        for _ in 0..MAX_SECOND_CHANCES {
+            match self.window_overflow() {
+                Some(id) if self.main_has_room_for(id) => self.move_to(PROBATION, id),
+                _ => break,
+            }
+        }
     }
 
     /// The entry that must leave the window and for which the main space has no room.
@@ -137,7 +156,7 @@ impl WTinyLfu {
             if self.queues.total(PROTECTED) > u128::from(self.protected_limit)
                 && let Some(id) = self.queues.oldest(PROTECTED)
             {
-                let was_hit = self.collect_hits(id, hits, u8::MAX);
+                let was_hit = self.collect_hits(id, hits, MAX_HITS);
                 self.move_to(if was_hit { PROTECTED } else { PROBATION }, id);
             } else {
                 break;
@@ -153,7 +172,7 @@ impl WTinyLfu {
         loop {
             let probation = self.queues.oldest(PROBATION);
             let id = probation.or_else(|| self.queues.oldest(PROTECTED))?;
-            if !self.collect_hits(id, hits, u8::MAX) {
+            if !self.collect_hits(id, hits, MAX_HITS) {
                 return Some(id);
             }
             self.move_to(PROTECTED, id);
@@ -169,7 +188,7 @@ impl WTinyLfu {
         let id = self.victim(hits)?;
         self.defender = Some(Victim {
             id,
-            frequency: self.count(id, 0),
+            frequency: self.frequency(id),
             idle: self.ghosts.time().since(self.record(id).used),
         });
         self.defender
@@ -180,7 +199,7 @@ impl WTinyLfu {
     fn contest(&mut self, id: EntryId, hits: &mut dyn Hits) -> EntryId {
         let candidate = Candidate {
             gap: self.record(id).gap(),
-            frequency: self.count(id, 0),
+            frequency: self.frequency(id),
         };
         match self.defender.or_else(|| self.next_defender(hits)) {
             Some(victim) if admits(candidate, victim) => {
@@ -198,7 +217,7 @@ impl WTinyLfu {
         self.defender = None;
         let victim = self.victim(hits).or_else(|| self.queues.oldest(WINDOW));
         let id = victim.or_else(|| self.queues.newest())?;
-        self.count(id, 0);
+        self.frequency(id);
         Some(id)
     }
 }
@@ -220,17 +239,8 @@ impl Policy for WTinyLfu {
         self.queues.insert(WINDOW, id, record, weight);
         self.recent_weight = weight.max(self.recent_weight - self.recent_weight / WEIGHT_MEMORY);
         self.defender = None;
-
-        // A cache that is filling makes no evictions, so its window is drained here.
-        for _ in 0..MAX_SECOND_CHANCES {
-            if self.weight() <= u128::from(self.capacity)
-                && let Some(oldest) = self.window_overflow()
-                && self.main_has_room_for(oldest)
-            {
-                self.move_to(PROBATION, oldest);
-            } else {
-                break;
-            }
+        if self.weight() <= u128::from(self.capacity) {
+            self.drain_window();
         }
     }
 

@@ -54,11 +54,11 @@ impl Record {
         Self { state, ..self }
     }
 
-    /// Returns 1 the first time, for the miss that brought the entry in, and 0 after that.
+    /// Whether the miss that brought the entry in has yet to be counted. True only once.
     #[inline]
-    pub(super) fn take_miss(&mut self) -> u8 {
+    pub(super) fn take_miss(&mut self) -> bool {
         let uncounted = self.state & UNCOUNTED != 0;
         self.state &= !UNCOUNTED;
-        uncounted.into()
+        uncounted
     }
 }

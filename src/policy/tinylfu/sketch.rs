@@ -4,95 +4,87 @@ use super::slot_of;
 
 /// The most that a 4-bit counter holds.
 const MAX_FREQUENCY: u8 = 15;
-/// Sixteen counters, eight bytes, for each entry held.
-const ENTRIES_PER_BLOCK: usize = 8;
+/// The lowest bit of each of a word's sixteen counters.
+const ONES: u64 = 0x1111_1111_1111_1111;
 /// The sum of accesses, for each entry held, at which all counters are halved. A key that earns
 /// an average share of the hits then just about fills its counter.
 const SAMPLE_PER_ENTRY: usize = 20;
 
-/// One cache line: four rows of 32 counters, two to a byte.
-#[derive(Clone, Copy)]
-#[repr(align(64))]
-struct Block([u8; 64]);
-
 /// Estimates a key's recent accesses, never too low, as the least of its four counters.
+///
+/// There is a word for each entry held. A key's counters all lie in one word, one in each quarter,
+/// so an access is one load and one store.
 #[derive(Default)]
 pub(super) struct Sketch {
-    blocks: Vec<Block>,
+    words: Vec<u64>,
     accesses: usize,
     sample: usize,
 }
 
-/// The byte and the shift of a key's counter in each row of its block.
+/// Where a key's counters lie in its word. The hash's high bits chose the word; these are its low.
 #[inline]
-fn counters(hash: u32) -> [(usize, u32); 4] {
-    // The keys of a block share the high bits of their hashes, so spread the low ones.
-    let bits = (u64::from(hash).wrapping_mul(0x9E37_79B9_7F4A_7C15) >> 32) as u32;
-    let counter = |row: usize| {
-        let column = bits >> (8 * row);
-        (16 * row + (column & 15) as usize, column >> 2 & 4)
-    };
-    [counter(0), counter(1), counter(2), counter(3)]
-}
-
-impl Block {
-    #[inline]
-    fn counts(&self, counters: [(usize, u32); 4]) -> [u8; 4] {
-        let count = |row: usize| self.0[counters[row].0] >> counters[row].1 & MAX_FREQUENCY;
-        [count(0), count(1), count(2), count(3)]
-    }
+fn shifts(hash: u32) -> [u32; 4] {
+    let shift = |quarter: u32| 16 * quarter + 4 * (hash >> (2 * quarter) & 3);
+    [shift(0), shift(1), shift(2), shift(3)]
 }
 
 #[inline]
-fn least([a, b, c, d]: [u8; 4]) -> u8 {
-    a.min(b).min(c.min(d))
+fn least(word: u64, [a, b, c, d]: [u32; 4]) -> u8 {
+    let count = |shift: u32| (word >> shift) as u8 & MAX_FREQUENCY;
+    count(a).min(count(b)).min(count(c).min(count(d)))
+}
+
+/// The lowest bit of each counter of `word` that holds `count`.
+#[inline]
+fn counters_at(word: u64, count: u8) -> u64 {
+    let differences = word ^ (ONES * u64::from(count));
+    let folded = differences | differences >> 2;
+    !(folded | folded >> 1) & ONES
 }
 
 impl Sketch {
     /// Follows a cache of `entries`, keeping every estimate. Must precede any other call.
     pub(super) fn fit(&mut self, entries: usize) {
-        self.sample = entries.max(1).saturating_mul(SAMPLE_PER_ENTRY);
-        let wanted = entries.div_ceil(ENTRIES_PER_BLOCK).max(1);
-        let held = self.blocks.len();
+        let (wanted, held) = (entries.max(1), self.words.len());
+        self.sample = wanted.saturating_mul(SAMPLE_PER_ENTRY);
         if held == 0 {
-            self.blocks = vec![Block([0; 64]); wanted];
+            self.words = vec![0; wanted];
         } else if wanted > held + held / 2 {
-            // Growing by a whole factor sends each key to one of the copies of its block.
+            // Growing by a whole factor sends each key to one of the copies of its word.
             let factor = wanted.div_ceil(held);
-            let copy = |index| self.blocks[index / factor];
-            self.blocks = (0..held * factor).map(copy).collect();
+            let copy = |index| self.words[index / factor];
+            self.words = (0..held * factor).map(copy).collect();
         }
     }
 
     #[inline]
     pub(super) fn frequency(&self, hash: u32) -> u8 {
-        least(self.blocks[slot_of(hash, self.blocks.len())].counts(counters(hash)))
+        least(self.words[slot_of(hash, self.words.len())], shifts(hash))
     }
 
-    /// Adds accesses and returns the new estimate. No counter is raised beyond that estimate,
+    /// Adds an access and returns the new estimate. Only the key's least counters are raised,
     /// which keeps the error from collisions small.
     #[inline(always)]
-    pub(super) fn add(&mut self, hash: u32, accesses: u8) -> u8 {
+    pub(super) fn increment(&mut self, hash: u32) -> u8 {
         if self.accesses >= self.sample {
             self.halve();
         }
-        self.accesses += usize::from(accesses);
-        let index = slot_of(hash, self.blocks.len());
-        let block = &mut self.blocks[index];
-        let counters = counters(hash);
-        let counts = block.counts(counters);
-        let frequency = least(counts).saturating_add(accesses).min(MAX_FREQUENCY);
-        for row in 0..4 {
-            let (byte, shift) = counters[row];
-            block.0[byte] += frequency.saturating_sub(counts[row]) << shift;
+        self.accesses += 1;
+        let index = slot_of(hash, self.words.len());
+        let word = &mut self.words[index];
+        let shifts @ [a, b, c, d] = shifts(hash);
+        let frequency = least(*word, shifts);
+        if frequency == MAX_FREQUENCY {
+            return frequency;
         }
-        frequency
+        *word += counters_at(*word, frequency) & (1 << a | 1 << b | 1 << c | 1 << d);
+        frequency + 1
     }
 
     #[cold]
     fn halve(&mut self) {
-        for block in &mut self.blocks {
-            block.0 = block.0.map(|pair| pair >> 1 & 0x77);
+        for word in &mut self.words {
+            *word = *word >> 1 & (ONES * 7);
         }
         self.accesses /= 2;
     }
