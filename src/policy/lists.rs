@@ -179,3 +179,62 @@ impl<T: Copy + Default, const N: usize> Lists<T, N> {
         assert_eq!(listed, linked);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::policy::tests::seeded;
+
+    #[test]
+    fn arrays_grow_with_little_slack() {
+        let mut lists = Lists::<u64, 3>::default();
+        assert_eq!(lists.nodes.capacity(), 0);
+        (0..10_000).for_each(|id| lists.push_back(0, id, 0));
+        assert!(lists.nodes.capacity() < 10_700);
+    }
+
+    proptest! {
+        #![proptest_config(seeded())]
+
+        #[test]
+        fn lists_behave_like_vectors(
+            steps in prop::collection::vec((0..8_u8, 0..30_u32, 0..3_usize), 0..150),
+        ) {
+            let mut lists = Lists::<u32, 3>::default();
+            let mut model: [Vec<EntryId>; 3] = Default::default();
+            for (action, id, list) in steps {
+                let holder = model.iter().position(|ids| ids.contains(&id));
+                prop_assert_eq!(lists.contains(id), holder.is_some());
+                if let Some(holder) = holder {
+                    prop_assert_eq!(lists.data(id), !id);
+                    model[holder].retain(|&other| other != id);
+                    prop_assert_eq!(lists.unlink(id), model[holder].is_empty().then_some(holder));
+                }
+                match action {
+                    0..3 => {
+                        lists.push_back(list, id, !id);
+                        model[list].push(id);
+                    }
+                    3..6 => {
+                        let place = id as usize % (model[list].len() + 1);
+                        lists.insert_after(list, model[list][..place].last().copied(), id, !id);
+                        model[list].insert(place, id);
+                    }
+                    6 => {
+                        lists.append(list, (list + 1) % 3);
+                        let moved = std::mem::take(&mut model[list]);
+                        model[(list + 1) % 3].extend(moved);
+                    }
+                    _ => {}
+                }
+                lists.validate();
+                for (list, ids) in model.iter().enumerate() {
+                    prop_assert!(lists.iter(list).eq(ids.iter().copied()));
+                    prop_assert!(lists.iter_back(list).eq(ids.iter().rev().copied()));
+                }
+            }
+        }
+    }
+}

@@ -4,6 +4,8 @@ mod classic;
 mod eviction;
 mod lists;
 mod queues;
+#[cfg(test)]
+mod tests;
 mod timer_wheel;
 mod tinylfu;
 
@@ -16,8 +18,8 @@ pub(crate) type EntryId = u32;
 /// The most hits an entry remembers between two visits of the policy.
 pub(crate) const MAX_HITS: u8 = 3;
 
-/// The most entries of one queue that an eviction passes over. Each costs a lock and a
-/// cache miss, so this keeps an eviction to some microseconds when every entry has been hit.
+/// The most entries of one queue that an eviction passes over. Each costs a lock and a cache
+/// miss, so this keeps an eviction to some microseconds when every entry has been hit.
 const MAX_SECOND_CHANCES: u32 = 64;
 
 /// The hit counters, which live in the entries so that a hit never touches the policy.

@@ -153,3 +153,30 @@ impl<T: Copy + Default, const N: usize> Queues<T, N> {
         assert_eq!(len, self.len);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn weights_take_memory_only_once_one_is_not_one() {
+        let mut queues = Queues::<(), 2>::default();
+        (0..100).for_each(|id| queues.insert(0, id, (), 1));
+        assert_eq!(queues.weights.0.capacity(), 0);
+        queues.set_weight(0, 7, u64::MAX);
+        queues.set_weight(0, 8, u64::MAX);
+        queues.move_to_back(0, 1, 99, ());
+        assert_eq!(queues.total(0), 2 * u128::from(u64::MAX) + 97);
+        assert_eq!(queues.total(1), 1);
+        queues.validate();
+    }
+
+    #[test]
+    fn a_reused_id_does_not_inherit_a_weight() {
+        let mut queues = Queues::<(), 1>::default();
+        queues.insert(0, 3, (), 50);
+        queues.remove(0, 3);
+        queues.insert(0, 3, (), 1);
+        assert_eq!((queues.weight_of(3), queues.total(0)), (1, 1));
+    }
+}

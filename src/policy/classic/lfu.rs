@@ -106,3 +106,22 @@ impl Policy for Lfu {
         assert_eq!(run_ends, self.run_ends);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn full_counts_stay_in_order_of_use() {
+        let mut lfu = Lfu::default();
+        for id in 0..3 {
+            lfu.queue.insert(QUEUE, id, u32::MAX, 1);
+            lfu.run_ends.insert(u32::MAX, id);
+        }
+        for id in [2, 0, 0] {
+            lfu.record_read(id);
+            lfu.validate();
+        }
+        assert_eq!(lfu.coldest(3), [1, 2, 0]);
+    }
+}

@@ -45,3 +45,34 @@ fn wins_on_recency(candidate: Candidate, victim: Victim) -> bool {
     let gap = candidate.gap;
     gap.is_some_and(|gap| gap + gap / 8 + 1 < victim.idle)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const VICTIM: Victim = Victim {
+        id: 0,
+        frequency: 5,
+        idle: 80,
+    };
+
+    #[test]
+    fn a_lead_of_one_miss_is_not_enough() {
+        let candidate = |frequency| Candidate {
+            frequency,
+            gap: None,
+        };
+        assert!(!admits(candidate(6), VICTIM));
+        assert!(admits(candidate(7), VICTIM));
+    }
+
+    #[test]
+    fn a_clearly_shorter_gap_beats_any_frequency() {
+        let candidate = |gap| Candidate {
+            frequency: 1,
+            gap: Some(gap),
+        };
+        assert!(admits(candidate(60), VICTIM));
+        assert!(!admits(candidate(78), VICTIM));
+    }
+}

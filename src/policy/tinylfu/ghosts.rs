@@ -98,3 +98,65 @@ impl Ghosts {
         })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::policy::tests::hash;
+
+    /// With 64 entries a tick is one eviction.
+    fn ghosts() -> Ghosts {
+        let mut ghosts = Ghosts::default();
+        ghosts.fit(64);
+        ghosts
+    }
+
+    /// Lets keys leave that all fall in the first slot.
+    fn pass(ghosts: &mut Ghosts, exit: Exit, keys: usize) {
+        (0..keys).for_each(|_| ghosts.add(1, exit, 0));
+    }
+
+    #[test]
+    fn a_ghost_knows_its_exit_depth_and_gap_even_as_the_times_wrap() {
+        let mut ghosts = ghosts();
+        for exit in [Exit::Refused, Exit::Evicted].repeat(2000) {
+            let used = ghosts.time().now();
+            pass(&mut ghosts, Exit::Refused, 5);
+            ghosts.add(u32::MAX, exit, used);
+            pass(&mut ghosts, Exit::Refused, 10);
+            pass(&mut ghosts, Exit::Evicted, 3);
+            let depth = if exit == Exit::Refused { 10 } else { 3 };
+            assert_eq!(
+                ghosts.take(u32::MAX),
+                Some(Ghost {
+                    exit,
+                    depth,
+                    gap: 19
+                })
+            );
+            assert_eq!(ghosts.take(u32::MAX), None);
+        }
+    }
+
+    #[test]
+    fn a_long_idle_time_does_not_wrap_to_a_short_one() {
+        let mut ghosts = ghosts();
+        pass(&mut ghosts, Exit::Refused, 1030);
+        ghosts.add(u32::MAX, Exit::Evicted, 0);
+        assert!(
+            ghosts
+                .take(u32::MAX)
+                .is_some_and(|ghost| ghost.gap > MAX_IDLE)
+        );
+    }
+
+    #[test]
+    fn strangers_are_seldom_taken_for_ghosts() {
+        assert_eq!(Ghosts::default().take(0), None);
+        let mut ghosts = ghosts();
+        assert_eq!(ghosts.take(0), None);
+        (0..1000).for_each(|key| ghosts.add(hash(key), Exit::Refused, 0));
+        let mistaken = (1000..11_000).filter_map(|key| ghosts.take(hash(key)));
+        assert!(mistaken.count() < 10);
+    }
+}

@@ -6,15 +6,12 @@ use super::admission::{Candidate, Victim, admits};
 use super::ghosts::{Exit, Ghosts};
 use super::record::{PROBATION, PROTECTED, Record, WINDOW};
 use super::sketch::Sketch;
-use super::window::WindowShare;
+use super::window::{WindowFloor, WindowShare};
 use crate::policy::queues::Queues;
 use crate::policy::{EntryId, Hits, MAX_HITS, MAX_SECOND_CHANCES, Policy};
 
 /// Probation keeps a quarter of the main space: time for an admitted entry to earn its first hit.
 const MAIN_PER_PROBATION: u64 = 4;
-
-/// The inserts over which a heavy entry's claim on the window fades: about a batch of writes.
-const WEIGHT_MEMORY: u64 = 64;
 
 /// A window for new entries, and a main space that admits those likelier to be hit than its own.
 ///
@@ -32,8 +29,7 @@ pub(in crate::policy) struct WTinyLfu {
     capacity: u64,
     window_limit: u64,
     protected_limit: u64,
-    /// The heaviest of the latest weights, fading. The window always has this much room.
-    recent_weight: u64,
+    floor: WindowFloor,
     /// The victim that has won every contest since the last write, so that a batch of evictions
     /// looks it up once.
     defender: Option<Victim>,
@@ -109,9 +105,7 @@ impl WTinyLfu {
 
     #[inline]
     fn main_has_room_for(&self, id: EntryId) -> bool {
-        // The newest entry stays in even the smallest window. Lending its room to the main space
-        // would let every candidate in without a contest.
-        let window = self.window_limit.max(self.recent_weight);
+        let window = self.window_limit.max(self.floor.weight());
         let main = self.queues.total(PROBATION) + self.queues.total(PROTECTED);
         main + u128::from(self.queues.weight_of(id)) + u128::from(window) <= self.capacity.into()
     }
@@ -237,7 +231,7 @@ impl Policy for WTinyLfu {
         }
         let record = Record::new(hash, self.ghosts.time().now(), ghost.map(|ghost| ghost.gap));
         self.queues.insert(WINDOW, id, record, weight);
-        self.recent_weight = weight.max(self.recent_weight - self.recent_weight / WEIGHT_MEMORY);
+        self.floor.observe(weight);
         self.defender = None;
         if self.weight() <= u128::from(self.capacity) {
             self.drain_window();

@@ -62,3 +62,5 @@ impl Record {
         uncounted
     }
 }
+
+const _: () = assert!(size_of::<Record>() == 8);

@@ -9,6 +9,9 @@ const ONES: u64 = 0x1111_1111_1111_1111;
 /// The sum of accesses, for each entry held, at which all counters are halved. A key that earns
 /// an average share of the hits then just about fills its counter.
 const SAMPLE_PER_ENTRY: usize = 20;
+/// A cache whose size changes by more than this factor starts afresh. Copies of a much smaller
+/// table would be mostly noise, and a much larger one would be halved too often for its cost.
+const MAX_RESIZE: usize = 4;
 
 /// Estimates a key's recent accesses, never too low, as the least of its four counters.
 ///
@@ -43,11 +46,13 @@ fn counters_at(word: u64, count: u8) -> u64 {
 }
 
 impl Sketch {
-    /// Follows a cache of `entries`, keeping every estimate. Must precede any other call.
+    /// Follows a cache of `entries`, keeping every estimate within [`MAX_RESIZE`].
+    ///
+    /// Must precede any other call.
     pub(super) fn fit(&mut self, entries: usize) {
         let (wanted, held) = (entries.max(1), self.words.len());
         self.sample = wanted.saturating_mul(SAMPLE_PER_ENTRY);
-        if held == 0 {
+        if wanted > held * MAX_RESIZE || wanted < held / MAX_RESIZE {
             self.words = vec![0; wanted];
         } else if wanted > held + held / 2 {
             // Growing by a whole factor sends each key to one of the copies of its word.
@@ -87,5 +92,72 @@ impl Sketch {
             *word = *word >> 1 & (ONES * 7);
         }
         self.accesses /= 2;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::policy::tests::{hash, seeded};
+
+    fn sketch(entries: usize) -> Sketch {
+        let mut sketch = Sketch::default();
+        sketch.fit(entries);
+        sketch
+    }
+
+    #[test]
+    fn a_count_stops_at_fifteen_and_halves_after_a_sample() {
+        let mut sketch = sketch(10);
+        for access in 1..=10 * SAMPLE_PER_ENTRY {
+            assert_eq!(usize::from(sketch.increment(hash(1))), access.min(15));
+        }
+        sketch.increment(hash(2));
+        assert_eq!(sketch.frequency(hash(1)), 7);
+    }
+
+    #[test]
+    fn most_estimates_are_exact_for_as_many_keys_as_entries() {
+        let mut sketch = sketch(1000);
+        let accesses = |key| (key % 8) as u8;
+        for key in 0..1000 {
+            for _ in 0..accesses(key) {
+                sketch.increment(hash(key));
+            }
+        }
+        let exact = (0..1000).filter(|&key| sketch.frequency(hash(key)) == accesses(key));
+        assert!(exact.count() > 950);
+    }
+
+    #[test]
+    fn the_table_follows_a_cache_that_shrinks() {
+        let mut sketch = sketch(100_000);
+        sketch.fit(10);
+        assert_eq!(sketch.words.capacity(), 10);
+    }
+
+    proptest! {
+        #![proptest_config(seeded())]
+
+        #[test]
+        fn estimates_are_never_low_and_survive_growth(
+            keys in prop::collection::vec(0..60_u64, 0..300),
+            entries in 15..40_usize,
+            factor in 1..=MAX_RESIZE,
+        ) {
+            let mut sketch = sketch(entries);
+            let mut counts = [0; 60];
+            for key in keys {
+                counts[key as usize] = MAX_FREQUENCY.min(counts[key as usize] + 1);
+                prop_assert_eq!(sketch.increment(hash(key)), sketch.frequency(hash(key)));
+            }
+            let estimates = |sketch: &Sketch| (0..60).map(|key| sketch.frequency(hash(key))).collect();
+            let before: Vec<u8> = estimates(&sketch);
+            prop_assert!(before.iter().zip(counts).all(|(&estimate, count)| estimate >= count));
+            sketch.fit(entries * factor);
+            prop_assert_eq!(before, estimates(&sketch));
+        }
     }
 }

@@ -1,4 +1,4 @@
-//! The window's share of the capacity, learned from the keys that come back.
+//! How large the window is.
 
 use super::age::{TICKS_PER_TURNOVER, Ticks};
 use super::ghosts::{Exit, Ghost};
@@ -9,13 +9,43 @@ const INITIAL_SHARE: f64 = 0.01;
 const MAX_SHARE: f64 = 0.95;
 /// A ghost this shallow, about 5% of the cache, tells what a little more room would have earned.
 const NEAR: Ticks = 4;
-/// The entries by which a ghost moves the boundary: the one that was missed, and one to gain on
+/// The entries by which a near ghost moves the boundary: the one that was missed, and one to gain on
 /// the traffic.
 const STEP: f64 = 2.0;
+/// The further entries for a window of the whole cache. A small window must be placed finely. A
+/// large one has far to go when the traffic changes, down a gentle slope.
+const STEP_PER_SHARE: f64 = 8.0;
+/// A deep ghost is weaker evidence, and what contradicts it may come a whole loop later.
+const DEEP_STEP: f64 = 1.0;
 /// Ghosts that all agree are no accident once there are this many...
 const MIN_STREAK: usize = 32;
 /// ...and one more for this many entries, since a larger cache sees longer bursts.
 const ENTRIES_PER_STREAK: usize = 32;
+/// The inserts over which a heavy entry's claim on the window fades: about a batch of writes.
+const WEIGHT_MEMORY: u128 = 64;
+
+/// The room that even the smallest window keeps: the heaviest of the latest weights, fading.
+///
+/// The newest entry is never evicted. If its room were lent to the main space, each insert would
+/// push out a victim, and the next candidate would take its place without a contest.
+#[derive(Default)]
+pub(super) struct WindowFloor {
+    /// Scaled by [`WEIGHT_MEMORY`], so that small weights fade too.
+    scaled: u128,
+}
+
+impl WindowFloor {
+    #[inline]
+    pub(super) fn observe(&mut self, weight: u64) {
+        let faded = self.scaled - self.scaled / WEIGHT_MEMORY;
+        self.scaled = faded.max(u128::from(weight) * WEIGHT_MEMORY);
+    }
+
+    #[inline]
+    pub(super) fn weight(&self) -> u64 {
+        (self.scaled / WEIGHT_MEMORY) as u64
+    }
+}
 
 /// Moves the boundary between window and main space towards the side that loses more hits.
 ///
@@ -63,9 +93,78 @@ impl WindowShare {
 
         let moves = near || self.streak > MIN_STREAK + entries / ENTRIES_PER_STREAK;
         if moves {
-            let step = if growing { STEP } else { -STEP };
+            let stride = if near {
+                STEP + STEP_PER_SHARE * self.share
+            } else {
+                DEEP_STEP
+            };
+            let step = if growing { stride } else { -stride };
             self.share = (self.share + step / entries.max(1) as f64).clamp(0.0, MAX_SHARE);
         }
         moves
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const ENTRIES: usize = 1024;
+
+    fn observe(share: &mut WindowShare, exit: Exit, depth: Ticks, times: usize) -> u64 {
+        for _ in 0..times {
+            share.observe(
+                Ghost {
+                    exit,
+                    depth,
+                    gap: 0,
+                },
+                ENTRIES,
+            );
+        }
+        share.of(ENTRIES as u64)
+    }
+
+    #[test]
+    fn near_ghosts_move_the_boundary_within_its_bounds() {
+        let mut share = WindowShare::default();
+        assert_eq!(observe(&mut share, Exit::Refused, 0, 2), 14);
+        assert_eq!(observe(&mut share, Exit::Evicted, 0, 1), 12);
+        assert_eq!(observe(&mut share, Exit::Evicted, 0, 1000), 0);
+        assert_eq!(observe(&mut share, Exit::Refused, 0, 1000), 972);
+        assert_eq!(observe(&mut share, Exit::Evicted, 0, 1), 963);
+    }
+
+    #[test]
+    fn deep_ghosts_count_only_while_they_all_agree() {
+        let mut share = WindowShare::default();
+        for _ in 0..10 {
+            assert_eq!(observe(&mut share, Exit::Refused, 20, 50), 10);
+            observe(&mut share, Exit::Evicted, 20, 1);
+        }
+        assert!(observe(&mut share, Exit::Refused, 20, 200) > 100);
+    }
+
+    #[test]
+    fn ghosts_that_no_window_could_keep_shrink_it() {
+        let mut share = WindowShare::default();
+        observe(&mut share, Exit::Refused, 0, 300);
+        assert_eq!(
+            observe(&mut share, Exit::Refused, 2 * TICKS_PER_TURNOVER, 2000),
+            0
+        );
+    }
+
+    #[test]
+    fn the_floor_forgets_a_heavy_entry() {
+        for heavy in [60, u64::MAX] {
+            let mut floor = WindowFloor::default();
+            floor.observe(heavy);
+            assert_eq!(floor.weight(), heavy);
+            floor.observe(1);
+            assert!(floor.weight() > heavy / 2);
+            (0..5000).for_each(|_| floor.observe(1));
+            assert_eq!(floor.weight(), 1);
+        }
     }
 }
