@@ -1,7 +1,76 @@
 //! An async-first loading cache for tokio services.
+//!
+//! An [`AsyncLoadingCache`] loads each missing key once however many callers want it, serves the
+//! old value while one task refreshes it, and never stores a load over an invalidation. An
+//! [`AsyncCache`] does the same with a loader from each call site. [`CacheBuilder`] makes both.
+//!
+//! ```
+//! use samovar::CacheBuilder;
+//! use std::time::Duration;
+//!
+//! # async fn fetch_name(id: u64) -> std::io::Result<String> { Ok(format!("user {id}")) }
+//! # #[tokio::main(flavor = "current_thread")]
+//! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! let names = CacheBuilder::new()
+//!     .max_entries(10_000)
+//!     .expire_after_write(Duration::from_secs(600))
+//!     .refresh_after_write(Duration::from_secs(60))
+//!     .load_timeout(Duration::from_secs(5))
+//!     .build_loading(fetch_name)?;
+//!
+//! assert_eq!(names.get(&7).await?, "user 7");
+//! names.invalidate(&7);
+//! # Ok(()) }
+//! ```
+//!
+//! A hit clones the value, so keep large values in an `Arc`. The `Hash`, `Eq` and `Clone` of keys
+//! and values run under a lock and must not use the cache. The runtime needs its timer enabled.
+//!
+//! | Feature | Adds |
+//! | --- | --- |
+//! | `tracing` (default) | a span for each load, and warnings for failed refreshes and panics |
+//! | `metrics` | statistics through the `metrics` crate |
+//! | `serde` | settings from a configuration file |
+//! | `byte-size` | limits in bytes without a weigher |
+//! | `tower` | a caching layer for any `tower::Service` |
+//! | `http` | a shared HTTP cache as a layer |
+//! | `disk`, `redis` | tiers behind the memory cache |
+#![cfg_attr(docsrs, feature(doc_cfg))]
 
+mod builder;
+mod cache;
+mod clock;
+mod entry;
+mod error;
+mod hasher;
+mod hot_keys;
+mod load;
+mod loader;
+mod maintenance;
+#[cfg(feature = "metrics")]
+mod metrics;
 #[cfg(feature = "tower")]
 pub mod middleware;
 mod policy;
+mod removal;
+mod runtime;
+mod stats;
+mod store;
+mod sync;
 #[cfg(any(feature = "disk", feature = "redis"))]
 pub mod tier;
+mod trace;
+
+/// The attribute that an implementation of [`CacheLoader`] needs.
+pub use async_trait::async_trait;
+pub use builder::CacheBuilder;
+pub use cache::{AsyncCache, AsyncLoadingCache, Change, Iter, Refresh};
+pub use clock::Clock;
+pub use entry::Entry;
+pub use error::{BuildError, LoadError};
+pub use hasher::{DefaultHashBuilder, DefaultHasher};
+pub use hot_keys::HotKey;
+pub use loader::CacheLoader;
+pub use policy::{Eviction, ParseEvictionError};
+pub use removal::{RemovalCause, RemovalEvents, removal_channel};
+pub use stats::Stats;

@@ -40,6 +40,11 @@ pub enum Eviction {
 }
 
 impl Eviction {
+    /// Whether the policy goes by the hit counters in the entries.
+    pub(crate) fn collects_hits(self) -> bool {
+        matches!(self, Self::WTinyLfu | Self::Clock)
+    }
+
     pub(super) const ALL: [Self; 5] = [
         Self::WTinyLfu,
         Self::Lru,

@@ -1,0 +1,146 @@
+//! From settings to a running cache.
+
+use super::CacheBuilder;
+use super::settings::{LoaderKind, Settings};
+use crate::clock::{NEVER, nanos};
+use crate::load::{FailureRules, LoadSettings, Loads, Source};
+use crate::maintenance::Tended;
+use crate::store::{StoreSettings, TimeRules};
+use crate::{AsyncCache, AsyncLoadingCache, BuildError, CacheLoader};
+use std::hash::{BuildHasher, Hash};
+use std::sync::Arc;
+use std::time::Duration;
+
+const DEFAULT_MAX_REFRESHES: usize = 64;
+const MIN_REMEMBERED_FAILURES: u64 = 10_000;
+
+/// # Building
+///
+/// Each of these fails with a [`BuildError`] if settings contradict each other or are out of range.
+impl<K, V, S> CacheBuilder<K, V, S>
+where
+    K: Hash + Eq + Clone + Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
+    S: BuildHasher + Send + Sync + 'static,
+{
+    /// Builds a cache without a loader: each call of [`get_or_load`](AsyncCache::get_or_load) brings one.
+    pub fn build(self) -> Result<AsyncCache<K, V, S>, BuildError> {
+        self.assemble(None)
+    }
+
+    /// Builds a cache that loads and reloads with `load`.
+    pub fn build_loading<F, Fut, E>(
+        self,
+        load: F,
+    ) -> Result<AsyncLoadingCache<K, V, E, S>, BuildError>
+    where
+        F: Fn(K) -> Fut + Send + Sync + 'static,
+        Fut: Future<Output = Result<V, E>> + Send + 'static,
+        E: Send + Sync + 'static,
+    {
+        self.assemble(Some(Source::from_fn(load)))
+            .map(AsyncLoadingCache::new)
+    }
+
+    /// Builds a cache that loads with a [`CacheLoader`], which has an example.
+    pub fn build_with_loader<L: CacheLoader<K, V>>(
+        self,
+        loader: L,
+    ) -> Result<AsyncLoadingCache<K, V, L::Error, S>, BuildError> {
+        self.assemble(Some(Source::from_loader(loader)))
+            .map(AsyncLoadingCache::new)
+    }
+
+    fn assemble(self, source: Option<Source<K, V>>) -> Result<AsyncCache<K, V, S>, BuildError> {
+        let Self {
+            settings,
+            callbacks,
+            hasher,
+        } = self;
+        let loader = match &source {
+            None => LoaderKind::None,
+            Some(source) if source.loads_in_bulk() => LoaderKind::Trait,
+            Some(_) => LoaderKind::Closure,
+        };
+        settings.check(&callbacks, loader)?;
+
+        #[cfg(feature = "metrics")]
+        let publisher = (settings.name.as_ref())
+            .filter(|_| settings.record_stats)
+            .map(|name| crate::metrics::publisher(name));
+        #[cfg(not(feature = "metrics"))]
+        let publisher = None;
+        let store = StoreSettings {
+            name: settings.log_name(),
+            hasher,
+            limit: settings
+                .max_entries
+                .or(settings.max_weight)
+                .unwrap_or(u64::MAX),
+            eviction: settings.eviction,
+            rules: settings.time_rules(callbacks.set_times()),
+            callbacks,
+            record_stats: settings.record_stats,
+            publish_stats: publisher.is_some(),
+            hot_keys: settings.hot_keys,
+        };
+        let tended = Tended::new(
+            store,
+            settings.clock.clone(),
+            !settings.without_background_task,
+            publisher,
+        );
+        Ok(AsyncCache::new(Loads::new(
+            tended,
+            settings.load_settings(source),
+        )))
+    }
+}
+
+impl Settings {
+    fn log_name(&self) -> Arc<str> {
+        self.name.clone().unwrap_or_else(|| "unnamed".into())
+    }
+
+    fn time_rules(&self, has_own_times: bool) -> TimeRules {
+        let spans = [
+            self.expire_after_write,
+            self.expire_after_access,
+            self.refresh_after_write,
+        ];
+        let [after_write, after_access, refresh] = spans.map(|span| span.map_or(NEVER, nanos));
+        TimeRules {
+            after_write,
+            after_access,
+            refresh,
+            grace: self.stale_if_error.map_or(0, nanos),
+            jitter: self.jitter,
+            refresh_ahead: self.refresh_ahead,
+            timed: has_own_times || spans.iter().any(Option::is_some),
+        }
+    }
+
+    fn load_settings<K, V>(&self, source: Option<Source<K, V>>) -> LoadSettings<K, V> {
+        let failures = self
+            .cache_errors
+            .or(self.cache_not_found)
+            .map(|_| FailureRules {
+                name: self.log_name(),
+                errors: self.cache_errors.unwrap_or_default(),
+                not_found: self.cache_not_found.unwrap_or_default(),
+                capacity: self.max_entries.unwrap_or(0).max(MIN_REMEMBERED_FAILURES),
+                clock: self.clock.clone(),
+                background_task: !self.without_background_task,
+            });
+        LoadSettings {
+            source,
+            timeout: self.load_timeout.unwrap_or(Duration::MAX),
+            max_refreshes: self.max_refreshes.unwrap_or(DEFAULT_MAX_REFRESHES),
+            max_loads: self.max_loads,
+            batch: self.batch,
+            failures,
+            stale_if_error: self.stale_if_error.is_some(),
+            stale_if_slow: self.stale_if_slow,
+        }
+    }
+}

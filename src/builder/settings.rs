@@ -1,0 +1,147 @@
+//! The settings that do not depend on keys and values, and the check that they agree.
+
+use crate::store::Callbacks;
+use crate::{BuildError, Clock, Eviction};
+use std::sync::Arc;
+use std::time::Duration;
+
+#[derive(Clone, Default)]
+pub(crate) struct Settings {
+    pub(crate) name: Option<Arc<str>>,
+    pub(crate) max_entries: Option<u64>,
+    pub(crate) max_weight: Option<u64>,
+    pub(crate) eviction: Eviction,
+    pub(crate) record_stats: bool,
+    pub(crate) hot_keys: Option<usize>,
+    pub(crate) clock: Option<Arc<dyn Clock>>,
+    pub(crate) without_background_task: bool,
+
+    pub(crate) expire_after_write: Option<Duration>,
+    pub(crate) expire_after_access: Option<Duration>,
+    pub(crate) refresh_after_write: Option<Duration>,
+    pub(crate) refresh_ahead: bool,
+    pub(crate) jitter: f64,
+
+    pub(crate) load_timeout: Option<Duration>,
+    pub(crate) max_refreshes: Option<usize>,
+    pub(crate) max_loads: Option<(usize, usize)>,
+    pub(crate) batch: Option<(usize, Duration)>,
+    pub(crate) cache_errors: Option<Duration>,
+    pub(crate) cache_not_found: Option<Duration>,
+    pub(crate) stale_if_error: Option<Duration>,
+    pub(crate) stale_if_slow: Option<Duration>,
+}
+
+/// What a cache loads with, from least to most able.
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+pub(super) enum LoaderKind {
+    None,
+    Closure,
+    Trait,
+}
+
+impl Settings {
+    pub(super) fn check<K, V>(
+        &self,
+        callbacks: &Callbacks<K, V>,
+        loader: LoaderKind,
+    ) -> Result<(), BuildError> {
+        let (weigher, own_refresh) = (
+            callbacks.weigher.is_some(),
+            callbacks.refresh_on_write.is_some(),
+        );
+        let conflicts = [
+            (
+                "max_entries",
+                "max_weight",
+                self.max_entries.is_some() && self.max_weight.is_some(),
+            ),
+            (
+                "refresh_ahead",
+                "without_background_task",
+                self.refresh_ahead && self.without_background_task,
+            ),
+        ];
+        if let Some((setting, other, _)) = conflicts.into_iter().find(|&(.., both)| both) {
+            return Err(BuildError::Conflict { setting, other });
+        }
+
+        let any_loader = (
+            "build_loading` or `build_with_loader",
+            loader >= LoaderKind::Closure,
+        );
+        let trait_loader = ("build_with_loader", loader >= LoaderKind::Trait);
+        let refresh_time = (
+            "refresh_after_write` or `refresh_on_write",
+            self.refresh_after_write.is_some() || own_refresh,
+        );
+        let requirements = [
+            (
+                "weigher",
+                weigher,
+                ("max_weight", self.max_weight.is_some()),
+            ),
+            (
+                "max_weight",
+                self.max_weight.is_some(),
+                ("weigher", weigher),
+            ),
+            (
+                "refresh_after_write",
+                self.refresh_after_write.is_some(),
+                any_loader,
+            ),
+            ("refresh_on_write", own_refresh, any_loader),
+            (
+                "max_concurrent_refreshes",
+                self.max_refreshes.is_some(),
+                any_loader,
+            ),
+            ("refresh_ahead", self.refresh_ahead, refresh_time),
+            ("batch_loads", self.batch.is_some(), trait_loader),
+            (
+                "cache_not_found",
+                self.cache_not_found.is_some(),
+                trait_loader,
+            ),
+            (
+                "stale_if_slow",
+                self.stale_if_slow.is_some(),
+                ("stale_if_error", self.stale_if_error.is_some()),
+            ),
+        ];
+        for (setting, given, (needs, met)) in requirements {
+            if given && !met {
+                return Err(BuildError::Missing { setting, needs });
+            }
+        }
+
+        let ranges = [
+            (
+                "jitter",
+                "between 0 and 1",
+                (0.0..=1.0).contains(&self.jitter),
+            ),
+            ("track_hot_keys", "at least 1", self.hot_keys != Some(0)),
+            (
+                "max_concurrent_refreshes",
+                "at least 1",
+                self.max_refreshes != Some(0),
+            ),
+            (
+                "max_concurrent_loads",
+                "given at least 1 running load",
+                !matches!(self.max_loads, Some((0, _))),
+            ),
+            (
+                "batch_loads",
+                "given at least 1 key",
+                !matches!(self.batch, Some((0, _))),
+            ),
+        ];
+        match ranges.into_iter().find(|&(.., valid)| !valid) {
+            Some((setting, expected, _)) => Err(BuildError::Invalid { setting, expected }),
+            None => Ok(()),
+        }
+    }
+}

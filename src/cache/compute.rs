@@ -1,0 +1,62 @@
+//! Read-modify-write on one key.
+
+use super::AsyncCache;
+use crate::LoadError;
+use std::hash::{BuildHasher, Hash};
+
+/// What a [`compute`](AsyncCache::compute), which has an example, does to its entry.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Change<V> {
+    /// Store this value.
+    Put(V),
+    /// Remove the entry.
+    Remove,
+    /// Leave the entry, or its absence, as it is.
+    Keep,
+}
+
+impl<K, V, S> AsyncCache<K, V, S>
+where
+    K: Hash + Eq + Clone + Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
+    S: BuildHasher + Send + Sync + 'static,
+{
+    /// Calls `compute` with the cached value of `key`, applies the [`Change`] it returns, and
+    /// returns the resulting value. Use it to update a value, or to write through to the source.
+    ///
+    /// - Computes of one key run one at a time, in order, after any load in flight. Meanwhile
+    ///   hits see the old value, misses wait, and a refresh in flight is discarded.
+    /// - An [`insert`](Self::insert) or an invalidation meanwhile wins: the change is not applied.
+    /// - If this future is dropped before its turn, `compute` never runs. After that, `compute`
+    ///   runs to its end on a task, so the source and the cache cannot be left apart.
+    /// - An error leaves the entry alone. A panic or a timeout removes it, since the source may
+    ///   have changed.
+    ///
+    /// ```
+    /// use samovar::{CacheBuilder, Change};
+    /// use std::convert::Infallible;
+    ///
+    /// # #[tokio::main(flavor = "current_thread")]
+    /// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// let cups = CacheBuilder::new().build()?;
+    /// cups.insert("tea", 1);
+    /// let add_one = |old: Option<u32>| async move { Ok::<_, Infallible>(Change::Put(old.unwrap_or(0) + 1)) };
+    /// assert_eq!(cups.compute("tea", add_one).await?, Some(2));
+    /// # Ok(()) }
+    /// ```
+    pub async fn compute<F, Fut, E>(&self, key: K, compute: F) -> Result<Option<V>, LoadError<E>>
+    where
+        F: FnOnce(Option<V>) -> Fut + Send + 'static,
+        Fut: Future<Output = Result<Change<V>, E>> + Send + 'static,
+        E: Send + Sync + 'static,
+    {
+        let result = self.loads().compute(key, compute).await;
+        // No other caller's error can come this way, so the type is right.
+        result.map_err(|failure| {
+            failure
+                .convert(|error| error.downcast().ok())
+                .unwrap_or(LoadError::Cancelled)
+        })
+    }
+}

@@ -1,0 +1,239 @@
+//! The two cache handles.
+
+mod compute;
+mod iter;
+mod loading;
+mod operate;
+
+pub use compute::Change;
+pub use iter::Iter;
+pub use loading::{AsyncLoadingCache, Refresh};
+
+use crate::load::{Flight, Loads};
+use crate::maintenance::Tended;
+use crate::store::{KeyHash, Store};
+use crate::{DefaultHashBuilder, Entry, LoadError};
+use std::borrow::Borrow;
+use std::fmt;
+use std::hash::{BuildHasher, Hash};
+use std::sync::Arc;
+use std::time::Duration;
+
+/// A cache without a loader of its own: each call site brings one.
+///
+/// Clones share one cache. When the last is dropped, so are the entries, and the cache's tasks end.
+///
+/// ```
+/// use samovar::{AsyncCache, CacheBuilder};
+///
+/// # #[tokio::main(flavor = "current_thread")]
+/// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// let cache: AsyncCache<String, usize> = CacheBuilder::new().max_entries(1_000).build()?;
+/// let text = "a samovar keeps tea warm";
+/// let words = cache
+///     .get_or_load("words", || async { Ok::<_, std::io::Error>(text.split(' ').count()) })
+///     .await?;
+/// assert_eq!(words, 5);
+/// assert_eq!(cache.get_if_present("words"), Some(5));
+/// # Ok(()) }
+/// ```
+pub struct AsyncCache<K, V, S = DefaultHashBuilder> {
+    /// Also reachable through `owner`, but a hit is spared the two hops.
+    tended: Arc<Tended<K, V, S, Flight<V>>>,
+    owner: Arc<Owner<K, V, S>>,
+}
+
+/// Held by handles and never by tasks, so that it is dropped with the last handle.
+struct Owner<K, V, S>(Arc<Loads<K, V, S>>);
+
+impl<K, V, S> Drop for Owner<K, V, S> {
+    fn drop(&mut self) {
+        self.0.close();
+    }
+}
+
+impl<K, V, S> AsyncCache<K, V, S> {
+    pub(crate) fn new(loads: Arc<Loads<K, V, S>>) -> Self {
+        Self {
+            tended: Arc::clone(&loads.tended),
+            owner: Arc::new(Owner(loads)),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn store(&self) -> &Store<K, V, S, Flight<V>> {
+        &self.tended.store
+    }
+
+    #[inline]
+    fn loads(&self) -> &Arc<Loads<K, V, S>> {
+        &self.owner.0
+    }
+
+    fn describe(&self, type_name: &str, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let totals = self.store().totals();
+        f.debug_struct(type_name)
+            .field("name", &self.store().name())
+            .field("entry_count", &totals.count)
+            .field("weighted_size", &totals.weight)
+            .finish_non_exhaustive()
+    }
+}
+
+impl<K, V, S> AsyncCache<K, V, S>
+where
+    K: Hash + Eq + Clone + Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
+    S: BuildHasher + Send + Sync + 'static,
+{
+    /// Returns the value of `key`, calling `load` if there is none and nobody else is loading it.
+    ///
+    /// Callers that miss together share one load and its result. The future of `load` may borrow,
+    /// so it runs inside this one: if this caller is dropped, a waiting caller takes over with its
+    /// own `load`. So does one whose error type differs from that of a load that failed.
+    ///
+    /// A write or an invalidation of `key` during the load wins: the loaded value goes to the
+    /// callers that were already waiting, and is not stored.
+    pub fn get_or_load<Q, F, Fut, E>(
+        &self,
+        key: &Q,
+        load: F,
+    ) -> impl Future<Output = Result<V, LoadError<E>>>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
+        F: FnOnce() -> Fut,
+        Fut: Future<Output = Result<V, E>>,
+        E: Send + Sync + 'static,
+    {
+        // Not an `async fn`, which would hold `load` twice.
+        let mut load = Some(load);
+        async move {
+            let hash = self.store().hash(key);
+            if let Some(value) = self.lookup(hash, key) {
+                return Ok(value);
+            }
+            self.loads()
+                .load_borrowed(hash, key, &mut load)
+                .await
+                .map(Entry::into_value)
+        }
+    }
+
+    #[inline]
+    fn lookup<Q>(&self, hash: KeyHash, key: &Q) -> Option<V>
+    where
+        K: Borrow<Q>,
+        Q: Eq + ?Sized,
+    {
+        self.loads().hit(hash, key, self.store().get(hash, key))
+    }
+
+    /// Returns the value of `key` if there is one, without waiting for a load.
+    /// Like any hit, it starts a refresh that is due.
+    #[inline]
+    pub fn get_if_present<Q>(&self, key: &Q) -> Option<V>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ?Sized,
+    {
+        self.lookup(self.store().hash(key), key)
+    }
+
+    /// As [`get_if_present`](Self::get_if_present), with the value's age. [`Entry`] has an example.
+    pub fn entry_if_present<Q>(&self, key: &Q) -> Option<Entry<V>>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ?Sized,
+    {
+        let hash = self.store().hash(key);
+        self.loads()
+            .hit(hash, key, self.store().get_entry(hash, key))
+    }
+
+    /// Whether `key` has a value. This is not a read: it changes no statistic, recency or deadline.
+    pub fn contains_key<Q>(&self, key: &Q) -> bool
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ?Sized,
+    {
+        self.store().contains(self.store().hash(key), key)
+    }
+
+    /// Stores `value` under `key`. No load or refresh that is in flight will overwrite it.
+    ///
+    /// ```
+    /// let cache = samovar::CacheBuilder::new().max_entries(100).build()?;
+    /// cache.insert("tea", 1);
+    /// assert_eq!(cache.get_if_present("tea"), Some(1));
+    /// # Ok::<(), samovar::BuildError>(())
+    /// ```
+    pub fn insert(&self, key: K, value: V) {
+        self.loads().insert(key, value, None);
+    }
+
+    /// As [`insert`](Self::insert), for a value that expires after `ttl`, whatever
+    /// [`expire_after_write`](crate::CacheBuilder::expire_after_write) and the per-entry functions
+    /// would give it. [`expire_after_access`](crate::CacheBuilder::expire_after_access) still applies.
+    pub fn insert_with_ttl(&self, key: K, value: V, ttl: Duration) {
+        self.loads().insert(key, value, Some(ttl));
+    }
+
+    /// Removes `key`. Once this returns, no load that began earlier can store a value for it, and
+    /// no new caller joins such a load.
+    ///
+    /// ```
+    /// let cache = samovar::CacheBuilder::new().build()?;
+    /// cache.insert("tea", 1);
+    /// cache.invalidate("tea");
+    /// assert_eq!(cache.get_if_present("tea"), None);
+    /// # Ok::<(), samovar::BuildError>(())
+    /// ```
+    pub fn invalidate<Q>(&self, key: &Q)
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ?Sized,
+    {
+        self.store().invalidate(self.store().hash(key), key);
+        self.loads().forget_failure(key);
+    }
+
+    /// As [`invalidate`](Self::invalidate), for every key. It drops the entries, and calls the
+    /// listener for each, before it returns.
+    pub fn invalidate_all(&self) {
+        self.store().invalidate_all();
+        self.loads().forget_failures();
+    }
+
+    /// As [`invalidate`](Self::invalidate), for the entries that `matches`. It visits every entry
+    /// before it returns, and `matches` may use the cache.
+    ///
+    /// Loads in flight and remembered failures have no value to test, so all of them are discarded.
+    ///
+    /// ```
+    /// let cache = samovar::CacheBuilder::new().build()?;
+    /// (0..10).for_each(|n| cache.insert(n, n * n));
+    /// cache.invalidate_if(|_key, square| *square > 10);
+    /// assert_eq!(cache.entry_count(), 4);
+    /// # Ok::<(), samovar::BuildError>(())
+    /// ```
+    pub fn invalidate_if(&self, matches: impl FnMut(&K, &V) -> bool) {
+        self.store().invalidate_if(matches);
+        self.loads().forget_failures();
+    }
+}
+
+impl<K, V, S> Clone for AsyncCache<K, V, S> {
+    fn clone(&self) -> Self {
+        Self {
+            tended: Arc::clone(&self.tended),
+            owner: Arc::clone(&self.owner),
+        }
+    }
+}
+
+impl<K, V, S> fmt::Debug for AsyncCache<K, V, S> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.describe("AsyncCache", f)
+    }
+}

@@ -1,0 +1,161 @@
+//! Where the cache gets the time.
+
+use crate::runtime::Runtime;
+use crate::sync::atomic::{AtomicU8, Ordering};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+/// A source of time for expiry and refresh, in place of tokio's.
+///
+/// Tests rarely need one: the default clock follows `tokio::time::pause` and `advance`.
+/// Load timeouts and batch delays always use tokio's timer.
+///
+/// ```
+/// use samovar::{CacheBuilder, Clock};
+/// use std::sync::{Arc, Mutex};
+/// use std::time::{Duration, Instant};
+///
+/// struct Manual(Mutex<Instant>);
+///
+/// impl Clock for Manual {
+///     fn now(&self) -> Instant {
+///         *self.0.lock().unwrap()
+///     }
+/// }
+///
+/// let clock = Arc::new(Manual(Mutex::new(Instant::now())));
+/// let minute = Duration::from_secs(60);
+/// let cache = CacheBuilder::new().expire_after_write(minute).clock(clock.clone()).build()?;
+/// cache.insert("token", 7);
+/// *clock.0.lock().unwrap() += minute;
+/// assert_eq!(cache.get_if_present("token"), None);
+/// # Ok::<(), samovar::BuildError>(())
+/// ```
+pub trait Clock: Send + Sync + 'static {
+    /// The current time. The cache may hold a lock meanwhile, so this must be quick, and must
+    /// neither panic nor use the cache.
+    fn now(&self) -> Instant;
+}
+
+impl<C: Clock + ?Sized> Clock for Arc<C> {
+    fn now(&self) -> Instant {
+        C::now(self)
+    }
+}
+
+/// A moment on a cache's own scale, or a span of time, in nanoseconds.
+pub(crate) type Nanos = u64;
+
+/// The moment that never comes, and the span that never ends.
+pub(crate) const NEVER: Nanos = u64::MAX;
+
+/// The moment of building. A later runtime's paused clock may stand before it.
+const ORIGIN: Nanos = 1 << 60;
+
+/// How far the kernel's coarse clock is trusted to lag: ten ticks at the slowest tick rate.
+const COARSE_LAG: Nanos = 100_000_000;
+
+/// An idle deadline is set this much late, so that a hot entry is not written on every hit.
+const IDLE_SLACK: Nanos = 500_000;
+
+/// No runtime has been seen, or the last one is gone.
+const UNSETTLED: u8 = 0;
+/// Time may be paused or may be the user's.
+const VIRTUAL: u8 = 1;
+/// Time is the kernel's.
+const REAL: u8 = 2;
+
+pub(crate) fn nanos(duration: Duration) -> Nanos {
+    Nanos::try_from(duration.as_nanos()).unwrap_or(NEVER)
+}
+
+/// Reads the cheapest clock that gives the right answer.
+pub(crate) struct Timekeeper {
+    mode: AtomicU8,
+    /// Turns a reading of the coarse clock into a moment that is not before the present.
+    coarse_offset: Nanos,
+    origin: Instant,
+    custom: Option<Arc<dyn Clock>>,
+}
+
+impl Timekeeper {
+    pub(crate) fn new(custom: Option<Arc<dyn Clock>>) -> Self {
+        // Read before the origin, so that any gap between the two errs on the safe side.
+        let coarse_origin = coarse_now().unwrap_or(0);
+        Self {
+            mode: AtomicU8::new(UNSETTLED),
+            coarse_offset: (ORIGIN + COARSE_LAG).wrapping_sub(coarse_origin),
+            origin: custom.as_ref().map_or_else(Instant::now, Clock::now),
+            custom,
+        }
+    }
+
+    pub(crate) fn now(&self) -> Nanos {
+        let now = match &self.custom {
+            Some(clock) => clock.now(),
+            None => tokio::time::Instant::now().into_std(),
+        };
+        match now.checked_duration_since(self.origin) {
+            Some(since) => ORIGIN.saturating_add(nanos(since)).min(NEVER - 1),
+            None => ORIGIN.saturating_sub(nanos(self.origin - now)).max(1),
+        }
+    }
+
+    /// True only if `deadline` lies ahead. False until [`Timekeeper::settle`] has been called.
+    #[inline]
+    pub(crate) fn is_surely_before(&self, deadline: Nanos) -> bool {
+        let mode = self.mode.load(Ordering::Relaxed);
+        if mode == REAL
+            && coarse_now().is_some_and(|now| now.wrapping_add(self.coarse_offset) < deadline)
+        {
+            return true;
+        }
+        mode != UNSETTLED && self.now() < deadline
+    }
+
+    pub(crate) fn idle_slack(&self) -> Nanos {
+        match self.mode.load(Ordering::Relaxed) {
+            REAL => IDLE_SLACK,
+            _ => 0,
+        }
+    }
+
+    pub(crate) fn is_custom(&self) -> bool {
+        self.custom.is_some()
+    }
+
+    pub(crate) fn is_settled(&self) -> bool {
+        self.mode.load(Ordering::Relaxed) != UNSETTLED
+    }
+
+    /// Learns from a runtime that uses the cache whether the coarse clock can be trusted.
+    pub(crate) fn settle(&self, runtime: Runtime) {
+        let mode = self.mode.load(Ordering::Relaxed);
+        if runtime.can_pause || self.is_custom() {
+            if mode != VIRTUAL {
+                self.mode.store(VIRTUAL, Ordering::Relaxed);
+            }
+        } else if mode == UNSETTLED {
+            let relaxed = Ordering::Relaxed;
+            let _ = self
+                .mode
+                .compare_exchange(UNSETTLED, REAL, relaxed, relaxed);
+        }
+    }
+
+    pub(crate) fn unsettle(&self) {
+        self.mode.store(UNSETTLED, Ordering::Relaxed);
+    }
+}
+
+#[cfg(any(target_os = "linux", target_os = "android"))]
+#[inline]
+fn coarse_now() -> Option<Nanos> {
+    let time = rustix::time::clock_gettime(rustix::time::ClockId::MonotonicCoarse);
+    Some(time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64)
+}
+
+#[cfg(not(any(target_os = "linux", target_os = "android")))]
+fn coarse_now() -> Option<Nanos> {
+    None
+}

@@ -1,0 +1,164 @@
+//! Counters of what a cache has done.
+
+use crate::RemovalCause;
+use crate::sync::{Striped, thread_index};
+use std::fmt;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+#[derive(Clone, Copy)]
+pub(crate) enum Counter {
+    Hits,
+    Misses,
+    JoinedLoads,
+    LoadSuccesses,
+    LoadFailures,
+    LoadNanos,
+    Refreshes,
+    RefreshFailures,
+    StaleServed,
+    Removals(RemovalCause),
+}
+
+const PLAIN_COUNTERS: usize = 9;
+const COUNTERS: usize = PLAIN_COUNTERS + RemovalCause::ALL.len();
+
+impl Counter {
+    #[inline]
+    fn index(self) -> usize {
+        match self {
+            Self::Hits => 0,
+            Self::Misses => 1,
+            Self::JoinedLoads => 2,
+            Self::LoadSuccesses => 3,
+            Self::LoadFailures => 4,
+            Self::LoadNanos => 5,
+            Self::Refreshes => 6,
+            Self::RefreshFailures => 7,
+            Self::StaleServed => 8,
+            Self::Removals(cause) => PLAIN_COUNTERS + cause as usize,
+        }
+    }
+}
+
+/// Each thread counts on a cache line of its own; a snapshot adds them up.
+pub(crate) struct Counters(Striped<[AtomicU64; COUNTERS]>);
+
+impl Counters {
+    pub(crate) fn new() -> Self {
+        Self(Striped::new())
+    }
+
+    /// Sequentially consistent, so that the background task that this count is about to wake
+    /// cannot have gone to sleep without seeing it.
+    #[inline]
+    pub(crate) fn add(&self, counter: Counter, amount: u64) {
+        self.0.get(thread_index())[counter.index()].fetch_add(amount, Ordering::SeqCst);
+    }
+
+    pub(crate) fn snapshot(&self) -> Stats {
+        Stats(std::array::from_fn(|index| {
+            let counts = self
+                .0
+                .iter()
+                .map(|stripe| stripe[index].load(Ordering::SeqCst));
+            counts.fold(0, u64::saturating_add)
+        }))
+    }
+}
+
+/// What a cache has done since it was built. All zero without
+/// [`record_stats`](crate::CacheBuilder::record_stats).
+///
+/// ```
+/// let cache = samovar::CacheBuilder::new().record_stats().build()?;
+/// cache.insert("tea", 1);
+/// cache.get_if_present("tea");
+/// cache.get_if_present("coffee");
+/// let stats = cache.stats();
+/// assert_eq!((stats.hits(), stats.misses(), stats.hit_ratio()), (1, 1, 0.5));
+/// # Ok::<(), samovar::BuildError>(())
+/// ```
+#[derive(Clone, Default, PartialEq, Eq)]
+pub struct Stats([u64; COUNTERS]);
+
+impl Stats {
+    pub(crate) fn get(&self, counter: Counter) -> u64 {
+        self.0[counter.index()]
+    }
+
+    /// Lookups that found a value, including one due for refresh.
+    pub fn hits(&self) -> u64 {
+        self.get(Counter::Hits)
+    }
+
+    /// Lookups that found no value, whether they then loaded, joined a load, got a remembered
+    /// failure or gave up.
+    pub fn misses(&self) -> u64 {
+        self.get(Counter::Misses)
+    }
+
+    /// Hits as a share of all lookups, from 0 to 1. Zero before the first lookup.
+    pub fn hit_ratio(&self) -> f64 {
+        let hits = self.hits() as f64;
+        hits / (hits + self.misses() as f64).max(1.0)
+    }
+
+    /// Misses that shared another caller's load.
+    pub fn joined_loads(&self) -> u64 {
+        self.get(Counter::JoinedLoads)
+    }
+
+    /// Keys loaded after a miss. Reloads are counted apart, in [`refreshes`](Self::refreshes).
+    pub fn load_successes(&self) -> u64 {
+        self.get(Counter::LoadSuccesses)
+    }
+
+    /// Keys whose load ended in any [`LoadError`](crate::LoadError), including not-found.
+    pub fn load_failures(&self) -> u64 {
+        self.get(Counter::LoadFailures)
+    }
+
+    /// The total time that loads and reloads took, whether or not they succeeded.
+    pub fn load_time(&self) -> Duration {
+        Duration::from_nanos(self.get(Counter::LoadNanos))
+    }
+
+    /// Reloads that brought a value.
+    pub fn refreshes(&self) -> u64 {
+        self.get(Counter::Refreshes)
+    }
+
+    /// Reloads that did not.
+    pub fn refresh_failures(&self) -> u64 {
+        self.get(Counter::RefreshFailures)
+    }
+
+    /// Misses answered with an expired value, because the load failed or was slow.
+    pub fn stale_served(&self) -> u64 {
+        self.get(Counter::StaleServed)
+    }
+
+    /// Values that left the cache for this cause.
+    pub fn removals(&self, cause: RemovalCause) -> u64 {
+        self.get(Counter::Removals(cause))
+    }
+}
+
+impl fmt::Debug for Stats {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let removals = RemovalCause::ALL.map(|cause| (cause, self.removals(cause)));
+        f.debug_struct("Stats")
+            .field("hits", &self.hits())
+            .field("misses", &self.misses())
+            .field("joined_loads", &self.joined_loads())
+            .field("load_successes", &self.load_successes())
+            .field("load_failures", &self.load_failures())
+            .field("load_time", &self.load_time())
+            .field("refreshes", &self.refreshes())
+            .field("refresh_failures", &self.refresh_failures())
+            .field("stale_served", &self.stale_served())
+            .field("removals", &removals)
+            .finish()
+    }
+}

@@ -1,0 +1,101 @@
+//! Telling the listener of removals, and knowing when a pass has told it everything.
+
+use super::Store;
+use super::shard::Removed;
+use crate::stats::Counter;
+use crate::sync::{Mutex, thread_local};
+use crate::trace::contain;
+use std::cell::Cell;
+use std::task::{Context, Poll, Waker};
+
+/// A listener that writes can cause a pass, whose listener writes again. At this depth the pass
+/// is left to the background task or the next writer, before the stack runs out.
+const MAX_NESTING: u8 = 8;
+
+thread_local! {
+    /// How many deliveries, of any cache, are under way on this thread.
+    static NESTING: Cell<u8> = const { Cell::new(0) };
+}
+
+pub(super) fn nested_too_deep() -> bool {
+    NESTING.with(Cell::get) >= MAX_NESTING
+}
+
+/// The passes that have released the policy lock and are still reporting their removals.
+#[derive(Default)]
+pub(super) struct Deliveries(Mutex<UnderWay>);
+
+#[derive(Default)]
+struct UnderWay {
+    begun: u64,
+    /// In rising order.
+    open: Vec<u64>,
+    waiting: Vec<Waker>,
+}
+
+pub(super) struct Delivery<'a> {
+    deliveries: &'a Deliveries,
+    number: u64,
+}
+
+impl Drop for Delivery<'_> {
+    fn drop(&mut self) {
+        NESTING.with(|depth| depth.set(depth.get().saturating_sub(1)));
+        let mut under_way = self.deliveries.0.lock();
+        under_way.open.retain(|&number| number != self.number);
+        let waiting = std::mem::take(&mut under_way.waiting);
+        drop(under_way);
+        waiting.into_iter().for_each(Waker::wake);
+    }
+}
+
+impl<K, V, S, C> Store<K, V, S, C> {
+    /// Counts a removal, tells the listener, and drops the key and the value.
+    pub(super) fn report(&self, removed: Removed<K, V>) {
+        let Removed { key, value, cause } = removed;
+        self.count(Counter::Removals(cause), 1);
+        contain(
+            &self.name,
+            "a removal listener or a destructor panicked",
+            || match &self.callbacks.listener {
+                Some(listener) => listener(key, value, cause),
+                None => drop((key, value)),
+            },
+        );
+    }
+
+    pub(super) fn begin_delivery(&self) -> Delivery<'_> {
+        NESTING.with(|depth| depth.set(depth.get().saturating_add(1)));
+        let mut under_way = self.deliveries.0.lock();
+        under_way.begun += 1;
+        let number = under_way.begun;
+        under_way.open.push(number);
+        Delivery {
+            deliveries: &self.deliveries,
+            number,
+        }
+    }
+
+    /// Names the passes so far, for [`Store::poll_delivered`].
+    pub(crate) fn deliveries_begun(&self) -> u64 {
+        self.deliveries.0.lock().begun
+    }
+
+    /// Ready when the first `begun` deliveries are over, or at once inside a listener, which
+    /// would wait for itself.
+    pub(crate) fn poll_delivered(&self, begun: u64, cx: &mut Context<'_>) -> Poll<()> {
+        let mut under_way = self.deliveries.0.lock();
+        if NESTING.with(Cell::get) > 0 || under_way.open.first().is_none_or(|&first| first > begun)
+        {
+            return Poll::Ready(());
+        }
+        if !under_way
+            .waiting
+            .iter()
+            .any(|waker| waker.will_wake(cx.waker()))
+        {
+            under_way.waiting.push(cx.waker().clone());
+        }
+        Poll::Pending
+    }
+}

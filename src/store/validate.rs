@@ -1,0 +1,60 @@
+//! The invariants that tie the shards, the journal and the ledger together.
+
+use super::ids::{SHARDS, entry_id};
+use super::journal::Totals;
+use super::record::PINNED;
+use super::{Channel, Hashing, Key, Store, Value};
+use crate::clock::NEVER;
+
+impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
+    /// Works off the backlog, then panics if an invariant is broken. The cache must be quiet.
+    pub(crate) fn validate(&self) {
+        while self.pass(true).remains() {}
+        let ledger = self.ledger.lock();
+        ledger.policy.validate();
+        ledger.wheel.validate();
+        let (mut totals, mut evictable, mut pinned) = (Totals::default(), 0_u128, 0);
+        for index in 0..SHARDS {
+            let shard = self.shards[index].read();
+            for slot in 0..shard.table.slot_count() {
+                let id = entry_id(index, slot);
+                let Some(record) = shard.table.get(slot) else {
+                    assert!(
+                        !ledger.policy.contains(id),
+                        "the policy holds a vacant slot"
+                    );
+                    assert!(!ledger.wheel.contains(id), "the wheel holds a vacant slot");
+                    assert_eq!(shard.deadlines.written(slot), None);
+                    continue;
+                };
+                let found = shard.table.find(record.hash, &record.key);
+                assert_eq!(found.map(|(slot, _)| slot), Some(slot));
+                assert_eq!(record.version, ledger.version(id));
+                let weight = shard.weight(slot);
+                totals.add(weight);
+                assert_eq!(
+                    ledger.pinned.get(&id),
+                    record.has(PINNED).then_some(&weight)
+                );
+                assert_eq!(
+                    ledger.policy.contains(id),
+                    weight > 0 && !record.has(PINNED)
+                );
+                if record.has(PINNED) {
+                    pinned += 1;
+                } else {
+                    evictable += u128::from(weight);
+                }
+                let expires = shard.deadlines.discard_at(slot) != NEVER;
+                assert!(
+                    !expires || ledger.wheel.contains(id),
+                    "an entry has lost its timer"
+                );
+            }
+        }
+        assert_eq!(self.totals(), totals);
+        assert_eq!(ledger.pinned.len(), pinned);
+        assert_eq!(ledger.policy.weight(), evictable);
+        assert!(evictable == 0 || totals.weight <= u128::from(self.limit()));
+    }
+}

@@ -1,0 +1,76 @@
+//! One cache line for each thread, in which it announces the lock that it is reading.
+
+use crossbeam_utils::CachePadded;
+use std::cell::Cell;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+
+/// Threads beyond this many read through the ordinary lock.
+const SEAT_COUNT: usize = 256;
+const NO_SEAT: usize = SEAT_COUNT;
+const UNASSIGNED: usize = usize::MAX;
+
+/// Only the thread that has `taken` a seat writes to its `reading`.
+pub(super) struct Seat {
+    taken: AtomicBool,
+    /// The address of the lock being read, or zero.
+    pub(super) reading: AtomicUsize,
+}
+
+static SEATS: [CachePadded<Seat>; SEAT_COUNT] = [const {
+    CachePadded::new(Seat {
+        taken: AtomicBool::new(false),
+        reading: AtomicUsize::new(0),
+    })
+}; SEAT_COUNT];
+
+/// No seat at or above this index has ever been taken.
+static HIGH_WATER: AtomicUsize = AtomicUsize::new(0);
+
+thread_local! {
+    static INDEX: Cell<usize> = const { Cell::new(UNASSIGNED) };
+    static LEAVE_ON_EXIT: Leave = const { Leave };
+}
+
+struct Leave;
+
+impl Drop for Leave {
+    fn drop(&mut self) {
+        if let Some(seat) = SEATS.get(INDEX.replace(NO_SEAT)) {
+            seat.taken.store(false, Ordering::Release);
+        }
+    }
+}
+
+/// A small number that tells this thread from the others alive, while seats last.
+#[inline]
+pub(crate) fn thread_index() -> usize {
+    match INDEX.get() {
+        UNASSIGNED => take_seat(),
+        index => index,
+    }
+}
+
+#[cold]
+fn take_seat() -> usize {
+    // A thread that is already exiting could not give a seat back.
+    let free = LEAVE_ON_EXIT.try_with(|_| {
+        SEATS
+            .iter()
+            .position(|seat| !seat.taken.swap(true, Ordering::Acquire))
+    });
+    let index = free.ok().flatten().unwrap_or(NO_SEAT);
+    HIGH_WATER.fetch_max((index + 1).min(SEAT_COUNT), Ordering::SeqCst);
+    INDEX.set(index);
+    index
+}
+
+#[inline]
+pub(super) fn own() -> Option<&'static Seat> {
+    SEATS.get(thread_index()).map(|seat| &**seat)
+}
+
+/// Every seat that a thread may be using.
+#[inline]
+pub(super) fn in_use() -> &'static [CachePadded<Seat>] {
+    &SEATS[..HIGH_WATER.load(Ordering::SeqCst)]
+}

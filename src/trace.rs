@@ -1,0 +1,73 @@
+//! Spans and log events, which vanish without the `tracing` feature. None holds a key or a value.
+
+#[cfg(feature = "tracing")]
+mod imp {
+    /// The span that one load runs in.
+    pub(crate) struct Span(tracing::Span);
+
+    impl Span {
+        /// A child of the caller's span.
+        #[inline]
+        pub(crate) fn load(cache: &str, kind: &'static str) -> Self {
+            Self(tracing::info_span!(target: "samovar", "samovar.load", cache, kind))
+        }
+
+        /// A root that follows from the caller's span, since the caller does not wait for it.
+        pub(crate) fn refresh(cache: &str) -> Self {
+            let span = tracing::info_span!(
+                target: "samovar", parent: None, "samovar.load", cache, kind = "refresh"
+            );
+            span.follows_from(tracing::Span::current());
+            Self(span)
+        }
+
+        /// Where our own span is filtered out, takes the caller's along to another task.
+        pub(crate) fn outlive_caller(&mut self) {
+            if self.0.is_disabled() {
+                self.0 = tracing::Span::current();
+            }
+        }
+
+        #[inline]
+        pub(crate) fn in_scope<T>(&self, run: impl FnOnce() -> T) -> T {
+            self.0.in_scope(run)
+        }
+    }
+
+    pub(crate) fn warn(cache: &str, what: &str, cause: &str) {
+        tracing::warn!(target: "samovar", cache, cause, "{what}");
+    }
+}
+
+#[cfg(not(feature = "tracing"))]
+mod imp {
+    pub(crate) struct Span;
+
+    impl Span {
+        pub(crate) fn load(_cache: &str, _kind: &'static str) -> Self {
+            Self
+        }
+
+        pub(crate) fn refresh(_cache: &str) -> Self {
+            Self
+        }
+
+        pub(crate) fn outlive_caller(&mut self) {}
+
+        pub(crate) fn in_scope<T>(&self, run: impl FnOnce() -> T) -> T {
+            run()
+        }
+    }
+
+    pub(crate) fn warn(_cache: &str, _what: &str, _cause: &str) {}
+}
+
+pub(crate) use imp::{Span, warn};
+
+/// Runs a user's callback, and logs `what` if it panics. The panic's text may hold a key, so it
+/// is left to the panic hook.
+pub(crate) fn contain<T>(cache: &str, what: &str, callback: impl FnOnce() -> T) -> Option<T> {
+    std::panic::catch_unwind(std::panic::AssertUnwindSafe(callback))
+        .map_err(|_| warn(cache, what, "panic"))
+        .ok()
+}
