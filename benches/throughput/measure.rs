@@ -1,0 +1,97 @@
+//! Times one cache for one round.
+
+use std::hint::black_box;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use tokio::runtime::Runtime;
+use tokio::task::{JoinSet, yield_now};
+
+use crate::Scenario;
+use crate::support::caches::{Cache, take_loads};
+use crate::support::keys::Key;
+
+/// Gets between two looks at the clock. A task yields as often, so that every task has its turn.
+const CHUNK: usize = 4096;
+
+/// The length of a stream of keys: a whole number of chunks for each of up to 64 tasks.
+pub(crate) const STREAM: usize = 512 * CHUNK;
+
+pub(crate) struct Sample {
+    pub(crate) gets: u64,
+    pub(crate) loads: u64,
+    pub(crate) elapsed: Duration,
+}
+
+/// Runs a round with this many tasks, for about this long.
+pub(crate) type Contender<'a> = Box<dyn FnMut(usize, Duration) -> Sample + 'a>;
+
+/// Builds a cache and brings it to its steady state.
+pub(crate) fn prepare<'a, K: Key, C: Cache<K>>(
+    runtime: &'a Runtime,
+    scenario: &Scenario,
+    stream: &'a Arc<[K]>,
+) -> Contender<'a> {
+    let cache = runtime.block_on(async {
+        let cache = C::create(scenario.capacity, scenario.features);
+        if scenario.evicts() {
+            for key in &stream[STREAM - 10 * scenario.capacity as usize..] {
+                cache.fetch(key).await;
+            }
+            cache.settle().await;
+        } else {
+            cache.fill(0..scenario.keys).await;
+        }
+        cache
+    });
+    // A round goes on from where the last stopped, or a slow cache would see only a few keys.
+    let mut chunks_done = 0;
+    Box::new(move |tasks, length| {
+        let start = Instant::now();
+        let counts = runtime.block_on(async {
+            let workers = (0..tasks).map(|task| {
+                let first_chunk = chunks_done + task * (STREAM / CHUNK / tasks);
+                work(
+                    cache.clone(),
+                    Arc::clone(stream),
+                    first_chunk,
+                    start + length,
+                )
+            });
+            workers.collect::<JoinSet<_>>().join_all().await
+        });
+        let elapsed = start.elapsed();
+        // Leave no background work to run in another cache's round.
+        runtime.block_on(cache.settle());
+        let chunks: usize = counts.iter().map(|&(chunks, _)| chunks).sum();
+        chunks_done += chunks / tasks;
+        let loads = counts.iter().map(|&(_, loads)| loads).sum();
+        Sample {
+            gets: (chunks * CHUNK) as u64,
+            loads,
+            elapsed,
+        }
+    })
+}
+
+/// Returns the chunks done and the loads seen.
+async fn work<K: Key>(
+    cache: impl Cache<K>,
+    stream: Arc<[K]>,
+    first_chunk: usize,
+    deadline: Instant,
+) -> (usize, u64) {
+    let (mut chunks, mut loads) = (0, 0);
+    loop {
+        let from = (first_chunk + chunks) * CHUNK % STREAM;
+        for key in &stream[from..from + CHUNK] {
+            black_box(cache.fetch(key).await);
+        }
+        chunks += 1;
+        loads += take_loads();
+        yield_now().await;
+        if Instant::now() >= deadline {
+            return (chunks, loads);
+        }
+    }
+}
