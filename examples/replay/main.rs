@@ -1,0 +1,174 @@
+//! Sends an access trace through `AsyncLoadingCache::get`, to try the cache on your own key log.
+//!
+//! ```text
+//! cargo run --release --example replay -- keys.log --size 10000
+//! ```
+//!
+//! `docs/replay.md` describes the options and the trace format.
+
+mod chart;
+mod report;
+mod run;
+mod trace;
+mod workload;
+
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use clap::Parser;
+use clap::builder::RangedU64ValueParser;
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use samovar::Eviction;
+
+use run::{Case, Traffic};
+use workload::Workload;
+
+/// Sends an access trace through a samovar cache and reports its hit ratio.
+#[derive(Parser)]
+#[command(name = "replay")]
+struct Args {
+    /// A trace with one `KEY` or `KEY RUN` a line, plain or zstd [default: a Zipf workload]
+    file: Option<PathBuf>,
+
+    /// The cache's size in entries; several, with commas between them, make a sweep
+    #[arg(long, value_name = "N", required = true, value_delimiter = ',', value_parser = size)]
+    size: Vec<u64>,
+
+    /// The eviction policy: w-tinylfu, lru, fifo, lfu or clock; several make a sweep
+    #[arg(long, value_name = "NAME", value_delimiter = ',', default_values_t = [Eviction::WTinyLfu])]
+    policy: Vec<Eviction>,
+
+    /// How many tasks send requests at once
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = count())]
+    tasks: usize,
+
+    /// How long each backend call takes
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    latency_ms: u32,
+
+    /// Gather concurrent misses into backend calls of up to N keys
+    #[arg(long, value_name = "N", value_parser = count())]
+    batch: Option<usize>,
+
+    /// Print JSON instead of a table
+    #[arg(long)]
+    json: bool,
+
+    /// Also draw hit ratio against size into this file
+    #[arg(long, value_name = "FILE.svg", value_parser = svg_path)]
+    chart: Option<PathBuf>,
+}
+
+fn count() -> RangedU64ValueParser<usize> {
+    RangedU64ValueParser::new().range(1..=1_000_000)
+}
+
+/// Refuses a leading zero, which is what `10,000` leaves once it is split at the comma.
+fn size(text: &str) -> Result<u64, &'static str> {
+    (text.parse().ok())
+        .filter(|&size| size > 0 && !text.starts_with('0'))
+        .ok_or("a size is a whole number from 1 up, with no thousands separator")
+}
+
+/// The extension keeps a slip in the order of arguments from overwriting a trace.
+fn svg_path(text: &str) -> Result<PathBuf, &'static str> {
+    let path = Path::new(text);
+    if !path
+        .extension()
+        .is_some_and(|extension| extension.eq_ignore_ascii_case("svg"))
+    {
+        return Err("the chart's name must end in .svg");
+    }
+    if path
+        .parent()
+        .is_some_and(|folder| folder != "" && !folder.is_dir())
+    {
+        return Err("its folder does not exist");
+    }
+    Ok(path.to_owned())
+}
+
+#[tokio::main]
+async fn main() -> ExitCode {
+    match sweep(Args::parse()).await {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+async fn sweep(mut args: Args) -> Result<()> {
+    args.size.sort_unstable();
+    args.size.dedup();
+    let cases: Vec<Case> = (args.size.iter())
+        .flat_map(|&size| args.policy.iter().map(move |&policy| Case { size, policy }))
+        .collect();
+    let traffic = Traffic {
+        tasks: args.tasks,
+        latency: Duration::from_millis(args.latency_ms.into()),
+        batch: args.batch,
+    };
+    let workload = args.file.map_or(Workload::Zipf, Workload::File);
+    let name = workload.name();
+
+    let progress = if workload.is_stream() {
+        ensure!(
+            cases.len() == 1,
+            "{name} can be read only once; save it to a file for a sweep"
+        );
+        spinner("Replaying")?
+    } else {
+        let requests = check(&workload)?;
+        let style = "Replaying {wide_bar} {percent}% of {human_len} requests, {eta} left";
+        ProgressBar::new(requests.saturating_mul(cases.len() as u64))
+            .with_style(ProgressStyle::with_template(style)?)
+            .with_finish(ProgressFinish::AndClear)
+    };
+    let mut rows = Vec::new();
+    for case in cases {
+        let outcome = run::replay(workload.keys()?, case, traffic, progress.clone()).await?;
+        ensure!(outcome.requests > 0, "{name} holds no requests");
+        rows.push((case, outcome));
+    }
+    progress.finish_and_clear();
+
+    let text = if args.json {
+        report::json(&rows)?
+    } else {
+        report::table(&name, &rows)
+    };
+    writeln!(io::stdout(), "{text}").context("cannot print the result")?;
+    if let Some(path) = args.chart {
+        std::fs::write(&path, chart::draw(&name, &args.policy, &rows)?)
+            .with_context(|| format!("cannot write the chart to {}", path.display()))?;
+    }
+    Ok(())
+}
+
+/// Counts the requests, and so finds a bad last line before a long replay rather than after it.
+fn check(workload: &Workload) -> Result<u64> {
+    const STEP: u64 = 1 << 16;
+    let progress = spinner("Checking")?;
+    let mut requests = 0_u64;
+    for key in workload.keys()? {
+        key?;
+        requests += 1;
+        if requests.is_multiple_of(STEP) {
+            progress.inc(STEP);
+        }
+    }
+    Ok(requests)
+}
+
+/// Like every indicatif bar, this draws only when standard error is a terminal.
+fn spinner(verb: &'static str) -> Result<ProgressBar> {
+    let style = ProgressStyle::with_template("{msg} {spinner} {human_pos} requests")?;
+    Ok(ProgressBar::new_spinner()
+        .with_style(style)
+        .with_message(verb))
+}
