@@ -101,9 +101,12 @@ impl Timekeeper {
         }
     }
 
-    /// True only if `deadline` lies ahead. False until [`Timekeeper::settle`] has been called.
+    /// True only if `deadline` lies ahead. Reads no clock before [`Timekeeper::settle`].
     #[inline]
     pub(crate) fn is_surely_before(&self, deadline: Nanos) -> bool {
+        if deadline == NEVER {
+            return true;
+        }
         let mode = self.mode.load(Ordering::Relaxed);
         if mode == REAL
             && coarse_now().is_some_and(|now| now.wrapping_add(self.coarse_offset) < deadline)

@@ -2,14 +2,19 @@
 
 #[cfg(feature = "tracing")]
 mod imp {
-    /// The span that one load runs in.
-    pub(crate) struct Span(tracing::Span);
+    /// The span that one load runs in. Boxed, so that one that is filtered out costs nothing to move.
+    pub(crate) struct Span(Option<Box<tracing::Span>>);
 
     impl Span {
+        #[inline]
+        fn new(span: tracing::Span) -> Self {
+            Self((!span.is_disabled()).then(|| Box::new(span)))
+        }
+
         /// A child of the caller's span.
         #[inline]
         pub(crate) fn load(cache: &str, kind: &'static str) -> Self {
-            Self(tracing::info_span!(target: "samovar", "samovar.load", cache, kind))
+            Self::new(tracing::info_span!(target: "samovar", "samovar.load", cache, kind))
         }
 
         /// A root that follows from the caller's span, since the caller does not wait for it.
@@ -18,19 +23,20 @@ mod imp {
                 target: "samovar", parent: None, "samovar.load", cache, kind = "refresh"
             );
             span.follows_from(tracing::Span::current());
-            Self(span)
+            Self::new(span)
         }
 
         /// Where our own span is filtered out, takes the caller's along to another task.
         pub(crate) fn outlive_caller(&mut self) {
-            if self.0.is_disabled() {
-                self.0 = tracing::Span::current();
+            if self.0.is_none() {
+                *self = Self::new(tracing::Span::current());
             }
         }
 
         #[inline]
         pub(crate) fn in_scope<T>(&self, run: impl FnOnce() -> T) -> T {
-            self.0.in_scope(run)
+            let _entered = self.0.as_ref().map(|span| span.enter());
+            run()
         }
     }
 
