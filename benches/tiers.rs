@@ -1,0 +1,337 @@
+//! Hits in each tier beside the bare part it is built on, the disk tier's slack, and how long an
+//! invalidation takes to reach another instance.
+//!
+//! `cargo bench --all-features --bench tiers -- [memory] [disk] [redis] [space]`. The Redis part
+//! starts a `redis-server` of its own on loopback.
+
+#[path = "../tests/tier/server.rs"]
+mod server;
+
+use std::{
+    convert::Infallible,
+    fs,
+    hint::black_box,
+    os::unix::fs::MetadataExt,
+    path::Path,
+    time::{Duration, Instant},
+};
+
+use futures_util::{StreamExt, future::try_join_all, stream};
+use samovar::{
+    CacheBuilder,
+    tier::{DiskTier, RedisTier, TieredLoadingCache, Tiers},
+};
+
+const KEYS: u64 = 50_000;
+const VALUE_BYTES: usize = 1000;
+const ROUNDS: usize = 7;
+const ROUND: Duration = Duration::from_millis(400);
+const CALLERS: [u64; 2] = [1, 64];
+const MIB: u64 = 1 << 20;
+
+type Cache = TieredLoadingCache<u64, String, Infallible>;
+
+fn value(key: u64) -> String {
+    format!("{key:>VALUE_BYTES$}")
+}
+
+fn encoded(key: u64) -> Vec<u8> {
+    postcard::to_stdvec(&value(key)).unwrap()
+}
+
+fn decode(bytes: &[u8]) -> String {
+    postcard::from_bytes(bytes).unwrap()
+}
+
+/// Memory holds one key in 500, so a `get` misses it, reads the tier, and evicts to store the value.
+fn cache(tiers: Tiers) -> Cache {
+    let load = |key| async move { panic!("key {key} was not in the tier") };
+    CacheBuilder::new()
+        .max_entries(KEYS / 500)
+        .build_tiered_loading(tiers.save_on_close(0), load)
+        .unwrap()
+}
+
+async fn filled(tiers: Tiers) -> Cache {
+    let cache = cache(tiers);
+    stream::iter(0..KEYS)
+        .for_each_concurrent(64, async |key| cache.insert(key, value(key)).await.unwrap())
+        .await;
+    cache
+}
+
+/// Reads of random keys a second, by `callers` tasks.
+async fn rate<F: Future + Send>(
+    callers: u64,
+    read: impl Fn(u64) -> F + Clone + Send + 'static,
+) -> f64 {
+    let start = Instant::now();
+    let tasks = (0..callers).map(|_| {
+        let read = read.clone();
+        tokio::spawn(async move {
+            let (mut random, mut count) = (fastrand::Rng::new(), 0);
+            while start.elapsed() < ROUND {
+                for _ in 0..16 {
+                    black_box(read(random.u64(0..KEYS)).await);
+                }
+                count += 16;
+            }
+            count
+        })
+    });
+    let total: u64 = try_join_all(tasks).await.unwrap().into_iter().sum();
+    total as f64 / start.elapsed().as_secs_f64()
+}
+
+/// Takes turns between the two, and prints medians.
+async fn compare(label: &str, ours: impl AsyncFn() -> f64, peer: impl AsyncFn() -> f64) {
+    let mut rounds = Vec::new();
+    for _ in 0..ROUNDS {
+        let (ours, peer) = (ours().await, peer().await);
+        rounds.push([ours, peer, ours / peer]);
+    }
+    let [ours, peer, ratio] = [0, 1, 2].map(|column| {
+        rounds.sort_by(|a, b| a[column].total_cmp(&b[column]));
+        rounds[ROUNDS / 2][column]
+    });
+    println!("{label:<52} {ours:>10.0}/s {peer:>10.0}/s {ratio:>6.2} x");
+}
+
+/// For as long as the process lives, so that no clone of a handle is measured.
+fn leak<T>(item: T) -> &'static T {
+    Box::leak(Box::new(item))
+}
+
+async fn memory() {
+    let folder = tempfile::tempdir().unwrap();
+    let tiers = Tiers::new("bench").local(
+        DiskTier::builder(folder.path(), 64 * MIB)
+            .open()
+            .await
+            .unwrap(),
+    );
+    let builder = || {
+        CacheBuilder::new()
+            .max_entries(2 * KEYS)
+            .expire_after_write(Duration::from_secs(3600))
+    };
+    let load = |key: u64| async move { Ok::<_, Infallible>(key) };
+    let tiered = leak(builder().build_tiered_loading(tiers, load).unwrap());
+    let plain = leak(builder().build_loading(load).unwrap());
+    for key in 0..KEYS {
+        assert_eq!(tiered.get(&key).await, plain.get(&key).await);
+    }
+    tiered.run_pending_tasks().await;
+    let ours = async || rate(1, move |key| async move { tiered.get(&key).await }).await;
+    compare("memory hit : cache without tiers", ours, async || {
+        rate(1, move |key| async move { plain.get(&key).await }).await
+    })
+    .await;
+    tiered.close().await.unwrap();
+}
+
+async fn disk() {
+    let (folder, bare_folder) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+    let disk = DiskTier::builder(folder.path(), 256 * MIB)
+        .open()
+        .await
+        .unwrap();
+    let cache = leak(filled(Tiers::new("bench").local(disk)).await);
+    // The tier's block cache and write buffer for this limit; otherwise fjall's defaults.
+    let database = fjall::Database::builder(&bare_folder)
+        .cache_size(16 * MIB)
+        .open()
+        .unwrap();
+    let options = || fjall::KeyspaceCreateOptions::default().max_memtable_size(8 * MIB);
+    let bare = leak(database.keyspace("bare", options).unwrap());
+    for key in 0..KEYS {
+        bare.insert(key.to_be_bytes(), encoded(key)).unwrap();
+    }
+    tokio::time::sleep(Duration::from_secs(1)).await;
+    let get = move |key: u64| decode(&bare.get(key.to_be_bytes()).unwrap().unwrap());
+    for callers in CALLERS {
+        let ours = async || {
+            rate(
+                callers,
+                move |key| async move { cache.get(&key).await.unwrap() },
+            )
+            .await
+        };
+        let off_worker = async || {
+            rate(callers, move |key| {
+                tokio::task::spawn_blocking(move || get(key))
+            })
+            .await
+        };
+        compare(
+            &format!("disk hit, {callers} callers : fjall in spawn_blocking"),
+            &ours,
+            off_worker,
+        )
+        .await;
+        let on_worker = async || rate(callers, move |key| async move { get(key) }).await;
+        compare(
+            &format!("disk hit, {callers} callers : fjall blocking the worker"),
+            &ours,
+            on_worker,
+        )
+        .await;
+    }
+    cache.close().await.unwrap();
+}
+
+async fn redis() {
+    let server = server::Server::start();
+    let tiers = async || {
+        let redis = RedisTier::builder(server.url(), "bench").timeout(Duration::from_secs(5));
+        Tiers::new("bench").shared(redis.connect().await.unwrap())
+    };
+    let writer = leak(filled(tiers().await).await);
+    let bare = leak(
+        redis::Client::open(server.url())
+            .unwrap()
+            .get_multiplexed_async_connection()
+            .await
+            .unwrap(),
+    );
+    let set = async |key| {
+        redis::cmd("SET")
+            .arg(format!("bare:{key}"))
+            .arg(encoded(key))
+            .exec_async(&mut bare.clone())
+            .await
+            .unwrap();
+    };
+    stream::iter(0..KEYS).for_each_concurrent(64, set).await;
+    let get = move |key| async move {
+        let bytes: Vec<u8> = redis::cmd("GET")
+            .arg(format!("bare:{key}"))
+            .query_async(&mut bare.clone())
+            .await
+            .unwrap();
+        decode(&bytes)
+    };
+    for callers in CALLERS {
+        let ours = async || {
+            rate(callers, move |key| async move {
+                writer.get(&key).await.unwrap()
+            })
+            .await
+        };
+        compare(
+            &format!("Redis hit, {callers} callers : the client's GET"),
+            ours,
+            async || rate(callers, get).await,
+        )
+        .await;
+    }
+
+    let reader = cache(tiers().await);
+    let mut delays = Vec::new();
+    for key in 0..1000 {
+        reader.get(&key).await.unwrap();
+        let start = Instant::now();
+        writer.invalidate(&key).await.unwrap();
+        while reader.get_if_present(&key).is_some() {
+            tokio::task::yield_now().await;
+        }
+        delays.push(start.elapsed());
+    }
+    delays.sort();
+    println!(
+        "invalidation seen by another instance: median {:.0?}, 99th percentile {:.0?}",
+        delays[500], delays[990]
+    );
+}
+
+/// Blocks in use, as `du` counts them, by journals and by all other files.
+fn usage(path: &Path) -> [u64; 2] {
+    let Ok(entries) = fs::read_dir(path) else {
+        let bytes = path
+            .metadata()
+            .map_or(0, |metadata| metadata.blocks() * 512);
+        return if path.extension().is_some_and(|extension| extension == "jnl") {
+            [bytes, 0]
+        } else {
+            [0, bytes]
+        };
+    };
+    entries
+        .flatten()
+        .map(|entry| usage(&entry.path()))
+        .fold([0, 0], |a, b| [a[0] + b[0], a[1] + b[1]])
+}
+
+/// Writes several times the limit, with overwrites and invalidations, and watches the folder.
+async fn space() {
+    for (limit, size) in [
+        (16 * MIB, 100),
+        (64 * MIB, 1000),
+        (256 * MIB, 1000),
+        (256 * MIB, 500_000),
+    ] {
+        let folder = tempfile::tempdir().unwrap();
+        let open = async || {
+            DiskTier::builder(folder.path(), limit)
+                .open()
+                .await
+                .unwrap()
+        };
+        let cache = cache(Tiers::new("bench").local(open().await));
+        let writes = (3 * limit).max(100 * MIB) / (size + 100);
+        let churn = stream::iter(0..writes).for_each_concurrent(64, async |n| {
+            let key = fastrand::u64(0..writes / 2);
+            if n % 10 == 0 {
+                cache.invalidate(&key).await
+            } else {
+                cache.insert(key, "x".repeat(size as usize)).await
+            }
+            .unwrap();
+        });
+        let (start, mut peak) = (Instant::now(), [0, 0]);
+        let watch = async {
+            loop {
+                let now = usage(folder.path());
+                peak = [peak[0].max(now[0]), peak[1].max(now[1])];
+                tokio::time::sleep(Duration::from_millis(5)).await;
+            }
+        };
+        tokio::select! { () = churn => {}, () = watch => {} }
+        let rate = writes as f64 / start.elapsed().as_secs_f64();
+        cache.close().await.unwrap();
+        let start = Instant::now();
+        let reopened = open().await;
+        println!(
+            "limit {} MiB, values of {size} B: tables peak at {:.2} x, journal at {} MiB; {rate:.0} writes/s; opens in {:.0?}",
+            limit / MIB,
+            peak[1] as f64 / limit as f64,
+            peak[0] / MIB,
+            start.elapsed(),
+        );
+        samovar::tier::Tier::close(&reopened).await.unwrap();
+    }
+}
+
+#[tokio::main]
+async fn main() {
+    let named: Vec<_> = std::env::args()
+        .skip(1)
+        .filter(|word| !word.starts_with('-'))
+        .collect();
+    let parts = ["memory", "disk", "redis", "space"];
+    if let Some(unknown) = named.iter().find(|word| !parts.contains(&word.as_str())) {
+        eprintln!("no part is named {unknown:?}: choose from {parts:?}");
+        std::process::exit(2);
+    }
+    for part in parts
+        .into_iter()
+        .filter(|part| named.is_empty() || named.iter().any(|word| word == part))
+    {
+        match part {
+            "memory" => memory().await,
+            "disk" => disk().await,
+            "redis" => redis().await,
+            _ => space().await,
+        }
+    }
+}

@@ -1,0 +1,160 @@
+//! From a builder and its tiers to a running cache.
+
+use std::{
+    hash::{BuildHasher, Hash},
+    sync::Arc,
+};
+
+use super::{
+    Storable, TieredCache, TieredLoadingCache, Tiers, Watcher,
+    inner::Inner,
+    lifetime::{Held, Lifetimes, Span, WallClock},
+    loader::{FromFn, ThroughTiers},
+    stack::Stack,
+};
+use crate::{AsyncCache, BuildError, CacheBuilder, CacheLoader};
+
+/// The builder for memory, and the tiers to go behind it.
+type Parts<K, V, S> = (CacheBuilder<K, Held<V>, S>, Arc<Stack<K, V>>);
+
+impl<K, V, S> CacheBuilder<K, V, S>
+where
+    K: Storable + Hash + Eq,
+    V: Storable,
+    S: BuildHasher + Send + Sync + 'static,
+{
+    /// As [`build`](Self::build), with tiers behind memory. See [`TieredCache`] for an example.
+    ///
+    /// The size limit, the listener and `expire_after_access` concern memory alone. The other
+    /// expiry and refresh settings fix an entry's deadlines when it is written, for every tier.
+    ///
+    /// # Errors
+    ///
+    /// As for [`build`](Self::build); also if the schema tag is too long, or if `expire_on_update`
+    /// or `expire_on_read` is set, since a stored deadline does not move.
+    pub fn build_tiered(self, tiers: Tiers) -> Result<TieredCache<K, V, S>, BuildError> {
+        let (builder, stack) = self.split(tiers)?;
+        Ok(join(builder.build()?, stack))
+    }
+
+    /// As [`build_loading`](Self::build_loading), with tiers between memory and the loader. See
+    /// [`TieredLoadingCache`] for an example.
+    ///
+    /// # Errors
+    ///
+    /// As for [`build_tiered`](Self::build_tiered).
+    pub fn build_tiered_loading<F, Fut, E>(
+        self,
+        tiers: Tiers,
+        load: F,
+    ) -> Result<TieredLoadingCache<K, V, E, S>, BuildError>
+    where
+        F: Fn(K) -> Fut + Send + Sync + 'static,
+        Fut: Future<Output = Result<V, E>> + Send + 'static,
+        E: Send + Sync + 'static,
+    {
+        let needs = "build_tiered_with_loader";
+        if self.settings.batch.is_some() {
+            return Err(BuildError::Missing {
+                setting: "batch_loads",
+                needs,
+            });
+        }
+        if self.settings.cache_not_found.is_some() {
+            return Err(BuildError::Missing {
+                setting: "cache_not_found",
+                needs,
+            });
+        }
+        let cache = self.build_tiered_with_loader(tiers, FromFn(load))?;
+        Ok(TieredLoadingCache {
+            loads_in_bulk: false,
+            ..cache
+        })
+    }
+
+    /// As [`build_with_loader`](Self::build_with_loader), with tiers between memory and the loader.
+    ///
+    /// # Errors
+    ///
+    /// As for [`build_tiered`](Self::build_tiered).
+    pub fn build_tiered_with_loader<L: CacheLoader<K, V>>(
+        self,
+        tiers: Tiers,
+        loader: L,
+    ) -> Result<TieredLoadingCache<K, V, L::Error, S>, BuildError> {
+        let (builder, stack) = self.split(tiers)?;
+        let memory = builder.build_with_loader(ThroughTiers {
+            stack: Arc::clone(&stack),
+            loader,
+        })?;
+        Ok(TieredLoadingCache {
+            cache: join(AsyncCache::clone(&memory), stack),
+            memory,
+            loads_in_bulk: true,
+        })
+    }
+
+    /// Moves the time settings to the stack, and has memory follow each value's stamp instead.
+    fn split(mut self, tiers: Tiers) -> Result<Parts<K, V, S>, BuildError> {
+        let (settings, callbacks) = (&mut self.settings, &mut self.callbacks);
+        if tiers.schema.len() > u8::MAX.into() {
+            return Err(BuildError::Invalid {
+                setting: "Tiers::new",
+                expected: "given a schema tag of at most 255 bytes",
+            });
+        }
+        for (setting, is_set) in [
+            ("expire_on_update", callbacks.expire_on_update.is_some()),
+            ("expire_on_read", callbacks.expire_on_read.is_some()),
+        ] {
+            if is_set {
+                return Err(BuildError::Conflict {
+                    setting,
+                    other: "build_tiered",
+                });
+            }
+        }
+        let clock = WallClock(settings.clock.clone());
+        let lifetimes = Lifetimes {
+            clock: clock.clone(),
+            expiry: Span {
+                longest: settings.expire_after_write.take(),
+                per_entry: callbacks.expire_on_create.take(),
+            },
+            // The cap stays with memory too, where it changes nothing but is checked.
+            refresh: Span {
+                longest: settings.refresh_after_write,
+                per_entry: callbacks.refresh_on_write.take(),
+            },
+            // So does a share that is out of range.
+            jitter: if (0.0..=1.0).contains(&settings.jitter) {
+                std::mem::take(&mut settings.jitter)
+            } else {
+                0.0
+            },
+        };
+        let mut builder = self.wrap_values(|held: &Held<V>| &held.value, |held| held.value);
+        if lifetimes.refresh.is_set() {
+            let clock = clock.clone();
+            builder = builder.refresh_on_write(move |_, held| clock.until(held.stamp.refresh));
+        }
+        let builder = builder.expire_on_create(move |_, held| clock.until(held.stamp.expires));
+        Ok((builder, Arc::new(Stack::new(tiers, lifetimes))))
+    }
+}
+
+fn join<K, V, S>(memory: AsyncCache<K, Held<V>, S>, stack: Arc<Stack<K, V>>) -> TieredCache<K, V, S>
+where
+    K: Storable + Hash + Eq,
+    V: Storable,
+    S: BuildHasher + Send + Sync + 'static,
+{
+    let inner = Arc::new(Inner::new(memory.clone(), stack));
+    if let Some(shared) = &inner.stack.shared {
+        shared
+            .tier
+            .watch(Watcher(Arc::<Inner<K, V, S>>::downgrade(&inner)));
+    }
+    TieredCache { memory, inner }
+}

@@ -1,0 +1,206 @@
+//! The tiered cache without a loader.
+
+use std::{
+    borrow::Borrow,
+    fmt,
+    hash::{BuildHasher, Hash},
+    sync::Arc,
+    time::Duration,
+};
+
+use super::{Storable, TierError, TierStats, inner::Inner, lifetime::Held, search::Search};
+use crate::{AsyncCache, DefaultHashBuilder, LoadError, Stats};
+
+/// A memory cache with [`Tiers`](super::Tiers) behind it. Clones share everything.
+///
+/// A hit in memory touches no tier. Writes and invalidations go through every tier before they
+/// return. Once begun they run to their end, in the order they began, even if their future is
+/// dropped; one begins on its first poll, unless it has to wait for
+/// [`invalidate_all`](Self::invalidate_all) or for one of 4,096 others.
+///
+/// ```
+/// use samovar::{CacheBuilder, tier::{TieredCache, Tiers}};
+///
+/// # #[tokio::main(flavor = "current_thread")]
+/// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// let tiers = Tiers::new("price-v1"); // .local(disk).shared(redis)
+/// let prices: TieredCache<String, u32> = CacheBuilder::new().max_entries(1000).build_tiered(tiers)?;
+///
+/// assert_eq!(prices.get_or_load("tea", || async { anyhow::Ok(3) }).await?, 3);
+/// prices.insert("tea".to_owned(), 4).await?;
+/// assert_eq!(prices.lookup("tea").await, Some(4));
+/// prices.invalidate("tea").await?;
+/// assert_eq!(prices.lookup("tea").await, None);
+/// prices.close().await?;
+/// # Ok(()) }
+/// ```
+pub struct TieredCache<K, V, S = DefaultHashBuilder> {
+    /// `inner.memory` again, one pointer nearer.
+    pub(super) memory: AsyncCache<K, Held<V>, S>,
+    pub(super) inner: Arc<Inner<K, V, S>>,
+}
+
+impl<K, V, S> TieredCache<K, V, S>
+where
+    K: Storable + Hash + Eq,
+    V: Storable,
+    S: BuildHasher + Send + Sync + 'static,
+{
+    /// The value, if memory has it.
+    #[inline]
+    pub fn get_if_present<Q>(&self, key: &Q) -> Option<V>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ?Sized,
+    {
+        self.memory.get_if_present(key).map(|held| held.value)
+    }
+
+    /// The value, if memory or any tier has it. It does not wait for a load, here or elsewhere.
+    pub async fn lookup<Q>(&self, key: &Q) -> Option<V>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
+    {
+        match self.get_if_present(key) {
+            None => Box::pin(self.read_tiers(key.to_owned())).await,
+            hit => hit,
+        }
+    }
+
+    async fn read_tiers(&self, key: K) -> Option<V> {
+        let mut search = Search::begin(&self.inner.stack, &key).await;
+        let held = search.read(&|_| true).await?;
+        let value = held.value.clone();
+        search.promote(|ticket| self.inner.remember(ticket, key, held));
+        Some(value)
+    }
+
+    /// The value from memory or a tier, or else from `load`, whose value is then stored in all.
+    ///
+    /// Callers in this process share one load, as with [`AsyncCache::get_or_load`]. With a shared
+    /// tier so do all instances: one takes the lease, and the others wait for its value. An error,
+    /// or dropping the future, gives the lease up.
+    ///
+    /// # Errors
+    ///
+    /// Those of `load` and of the cache's limits on loads. A tier that fails is passed over.
+    pub async fn get_or_load<Q, E, F>(
+        &self,
+        key: &Q,
+        load: impl FnOnce() -> F,
+    ) -> Result<V, LoadError<E>>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
+        F: Future<Output = Result<V, E>>,
+        E: Send + Sync + 'static,
+    {
+        let through_tiers = || Box::pin(self.inner.stack.load(key.to_owned(), load));
+        self.memory
+            .get_or_load(key, through_tiers)
+            .await
+            .map(|held| held.value)
+    }
+
+    /// Stores a value in memory and every tier, and drops the other instances' copies.
+    ///
+    /// # Errors
+    ///
+    /// A tier failed, or the value cannot be encoded within the size limit. Memory has the new
+    /// value all the same, unless the cache is closed, and this instance no longer serves the old
+    /// one. After a failure of the shared tier, other instances may.
+    pub async fn insert(&self, key: K, value: V) -> Result<(), TierError> {
+        self.inner.write(key, Some((value, None))).await
+    }
+
+    /// As [`insert`](Self::insert), with a lifetime that overrides the builder's.
+    ///
+    /// # Errors
+    ///
+    /// As for [`insert`](Self::insert).
+    pub async fn insert_with_ttl(&self, key: K, value: V, ttl: Duration) -> Result<(), TierError> {
+        self.inner.write(key, Some((value, Some(ttl)))).await
+    }
+
+    /// Removes a key from memory, from every tier and from the other instances. No load that is
+    /// under way, here or elsewhere, will store its value.
+    ///
+    /// # Errors
+    ///
+    /// A tier failed. This instance no longer serves the value, but other instances, or this one
+    /// after a restart, may. A `RedisTier` sends the invalidation again when Redis is back.
+    pub async fn invalidate<Q>(&self, key: &Q) -> Result<(), TierError>
+    where
+        K: Borrow<Q>,
+        Q: ToOwned<Owned = K> + ?Sized,
+    {
+        self.inner.write(key.to_owned(), None).await
+    }
+
+    /// Invalidates every key. Other writes on this instance wait meanwhile.
+    ///
+    /// # Errors
+    ///
+    /// As for [`invalidate`](Self::invalidate).
+    pub async fn invalidate_all(&self) -> Result<(), TierError> {
+        self.inner.clear().await
+    }
+
+    /// Finishes the writes under way, saves the hottest entries to the local tier, and closes the
+    /// tiers. Afterwards lookups go from memory straight to the loader, and writes fail.
+    ///
+    /// A cache that is dropped or killed without this is just as safe to open again.
+    ///
+    /// # Errors
+    ///
+    /// A tier failed. It is closed nonetheless.
+    pub async fn close(&self) -> Result<(), TierError> {
+        self.inner.close().await
+    }
+
+    /// The number of entries in memory.
+    pub fn entry_count(&self) -> u64 {
+        self.memory.entry_count()
+    }
+
+    /// The weight of the entries in memory.
+    pub fn weighted_size(&self) -> u64 {
+        self.memory.weighted_size()
+    }
+
+    /// Memory's statistics, to which a read of the tiers is a load.
+    pub fn stats(&self) -> Stats {
+        self.memory.stats()
+    }
+
+    /// The tiers' statistics.
+    pub fn tier_stats(&self) -> TierStats {
+        self.inner.stack.stats()
+    }
+
+    /// Does memory's pending maintenance, and waits for the writes on their way to the tiers.
+    pub async fn run_pending_tasks(&self) {
+        drop(self.inner.stack.order.every_pass().await);
+        self.memory.run_pending_tasks().await;
+    }
+}
+
+impl<K, V, S> Clone for TieredCache<K, V, S> {
+    fn clone(&self) -> Self {
+        Self {
+            memory: self.memory.clone(),
+            inner: Arc::clone(&self.inner),
+        }
+    }
+}
+
+impl<K, V, S> fmt::Debug for TieredCache<K, V, S> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let stack = &self.inner.stack;
+        f.debug_struct("TieredCache")
+            .field("local", &stack.local.is_some())
+            .field("shared", &stack.shared.is_some())
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,176 @@
+//! The trait that a tier implements.
+
+use std::{fmt, sync::Weak};
+
+use async_trait::async_trait;
+
+use super::{Record, TierError, Version};
+
+/// A store of [`Record`]s behind the memory cache.
+///
+/// Four methods make a tier. The cache does the encoding, checks deadlines and checksums, and never
+/// has two changes to one key under way at once. A tier may forget any record at any time, but must
+/// never return one that has been replaced, removed or cleared. It should give up on a call that
+/// takes too long, since the cache sets no time limit of its own.
+///
+/// A tier that several processes share also overrides [`claim`](Self::claim), [`fill`](Self::fill)
+/// and [`release`](Self::release), so that one of them loads for all, and [`watch`](Self::watch),
+/// so that each hears of the others' writes.
+///
+/// ```
+/// use std::{collections::HashMap, sync::Mutex};
+/// use samovar::tier::{Record, Tier, TierError, Tiers};
+///
+/// #[derive(Default)]
+/// struct Map(Mutex<HashMap<Vec<u8>, Record>>);
+///
+/// #[async_trait::async_trait]
+/// impl Tier for Map {
+///     async fn get(&self, key: &[u8]) -> Result<Option<Record>, TierError> {
+///         Ok(self.0.lock().unwrap().get(key).cloned())
+///     }
+///     async fn put(&self, key: &[u8], record: Record) -> Result<(), TierError> {
+///         self.0.lock().unwrap().insert(key.to_vec(), record);
+///         Ok(())
+///     }
+///     async fn remove(&self, key: &[u8]) -> Result<(), TierError> {
+///         self.0.lock().unwrap().remove(key);
+///         Ok(())
+///     }
+///     async fn clear(&self) -> Result<(), TierError> {
+///         self.0.lock().unwrap().clear();
+///         Ok(())
+///     }
+/// }
+///
+/// let tiers = Tiers::new("user-v1").local(Map::default());
+/// ```
+#[async_trait]
+pub trait Tier: Send + Sync + 'static {
+    /// Returns the key's record.
+    async fn get(&self, key: &[u8]) -> Result<Option<Record>, TierError>;
+
+    /// Stores a record. A shared tier also voids the key's fence and tells the other processes.
+    async fn put(&self, key: &[u8], record: Record) -> Result<(), TierError>;
+
+    /// Removes a record. A shared tier also voids the key's fence and tells the other processes.
+    async fn remove(&self, key: &[u8]) -> Result<(), TierError>;
+
+    /// Does what [`remove`](Self::remove) does, for every key.
+    async fn clear(&self) -> Result<(), TierError>;
+
+    /// Asks, without waiting, for the right to load a key. `holder` is a random number that names
+    /// this attempt. A record whose version is `outdated` counts as absent.
+    ///
+    /// The default grants every claim.
+    async fn claim(
+        &self,
+        key: &[u8],
+        holder: u64,
+        outdated: Option<Version>,
+    ) -> Result<Claim, TierError> {
+        let _ = (key, outdated);
+        Ok(Claim::Granted { fence: holder })
+    }
+
+    /// Stores a loaded record and ends the lease, if the key still has the `fence` that
+    /// [`claim`](Self::claim) gave. Returns whether it did. With `announce`, it also tells the
+    /// other processes.
+    ///
+    /// The default calls [`put`](Self::put).
+    async fn fill(
+        &self,
+        key: &[u8],
+        fence: u64,
+        record: Record,
+        announce: bool,
+    ) -> Result<bool, TierError> {
+        let _ = (fence, announce);
+        self.put(key, record).await.map(|()| true)
+    }
+
+    /// Ends the key's lease without a value, if `holder` has it.
+    async fn release(&self, key: &[u8], holder: u64) -> Result<(), TierError> {
+        let _ = (key, holder);
+        Ok(())
+    }
+
+    /// Called once on the shared tier, when the cache is built. The cache takes the tier to be
+    /// unreachable until [`Watcher::connected`] is called, which is all that the default does.
+    fn watch(&self, watcher: Watcher) {
+        watcher.connected();
+    }
+
+    /// Finishes pending work and frees what the tier holds.
+    async fn close(&self) -> Result<(), TierError> {
+        Ok(())
+    }
+}
+
+/// The answer to [`Tier::claim`].
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub enum Claim {
+    /// There is no need to load.
+    Found(Record),
+    /// The caller has the lease, for a time that the tier sets.
+    Granted {
+        /// Stays with the key until it is next written, filled or removed.
+        fence: u64,
+    },
+    /// Someone else has the lease. The cache asks again shortly.
+    Busy {
+        /// Who has it.
+        holder: u64,
+    },
+}
+
+/// How a shared tier tells its cache what other processes have done. See [`Tier::watch`].
+///
+/// Its methods do not block, but may run the cache's removal listener: call them from within a
+/// tokio runtime, under no lock. They do nothing once the cache is gone.
+#[derive(Clone)]
+pub struct Watcher(pub(super) Weak<dyn Observer>);
+
+/// The cache's end of a [`Watcher`].
+pub(super) trait Observer: Send + Sync {
+    fn changed(&self, key: &[u8]);
+    fn cleared(&self);
+    fn set_connected(&self, connected: bool);
+}
+
+impl Watcher {
+    /// Another process wrote or removed this key.
+    pub fn changed(&self, key: &[u8]) {
+        if let Some(cache) = self.0.upgrade() {
+            cache.changed(key);
+        }
+    }
+
+    /// Another process cleared the tier.
+    pub fn cleared(&self) {
+        if let Some(cache) = self.0.upgrade() {
+            cache.cleared();
+        }
+    }
+
+    /// From now on every change will be reported. Earlier local copies are dropped.
+    pub fn connected(&self) {
+        if let Some(cache) = self.0.upgrade() {
+            cache.set_connected(true);
+        }
+    }
+
+    /// Changes may go unreported from now on. Local copies are dropped.
+    pub fn disconnected(&self) {
+        if let Some(cache) = self.0.upgrade() {
+            cache.set_connected(false);
+        }
+    }
+}
+
+impl fmt::Debug for Watcher {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Watcher").finish_non_exhaustive()
+    }
+}

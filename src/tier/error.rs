@@ -1,0 +1,89 @@
+//! What a tier reports when it cannot do its job.
+
+use std::{error::Error, fmt, sync::Arc};
+
+/// A tier could not be opened, read or changed. The message names the cause.
+///
+/// ```
+/// use samovar::tier::{TierError, TierErrorKind};
+///
+/// let error = TierError::new(TierErrorKind::Unavailable, "the bucket did not answer");
+/// assert_eq!(error.kind(), TierErrorKind::Unavailable);
+/// assert_eq!(error.to_string(), "the bucket did not answer");
+/// ```
+#[derive(Clone, Debug)]
+pub struct TierError {
+    kind: TierErrorKind,
+    message: Arc<str>,
+    source: Option<Arc<dyn Error + Send + Sync>>,
+}
+
+/// The kinds of [`TierError`] that a caller may want to tell apart.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum TierErrorKind {
+    /// A setting is wrong: a URL, a password, a namespace or a limit.
+    Settings,
+    /// The tier is down, slow, full or failing. It may recover.
+    Unavailable,
+    /// Another cache, in this process or another, has the folder open.
+    FolderInUse,
+    /// The folder holds files that are not the cache's.
+    ForeignFolder,
+    /// The folder was written by a later release.
+    NewerFormat,
+    /// The key or value cannot be serialized.
+    Encoding,
+    /// The value is over the size limit.
+    TooLarge,
+    /// The cache has been closed.
+    Closed,
+}
+
+impl TierError {
+    /// Makes an error, for a [`Tier`](super::Tier) of your own.
+    pub fn new(kind: TierErrorKind, message: impl Into<String>) -> Self {
+        let message = message.into().into();
+        Self {
+            kind,
+            message,
+            source: None,
+        }
+    }
+
+    /// Attaches the underlying error, which [`Error::source`] then returns.
+    #[must_use]
+    pub fn with_source(mut self, source: impl Error + Send + Sync + 'static) -> Self {
+        self.source = Some(Arc::new(source));
+        self
+    }
+
+    /// What went wrong, in broad terms.
+    pub fn kind(&self) -> TierErrorKind {
+        self.kind
+    }
+
+    pub(super) fn settings(message: impl Into<String>) -> Self {
+        Self::new(TierErrorKind::Settings, message)
+    }
+
+    pub(super) fn unavailable(message: impl Into<String>) -> Self {
+        Self::new(TierErrorKind::Unavailable, message)
+    }
+
+    pub(super) fn closed() -> Self {
+        Self::new(TierErrorKind::Closed, "the cache's tiers have been closed")
+    }
+}
+
+impl fmt::Display for TierError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.message)
+    }
+}
+
+impl Error for TierError {
+    fn source(&self) -> Option<&(dyn Error + 'static)> {
+        self.source.as_deref().map(|source| source as _)
+    }
+}

@@ -1,0 +1,165 @@
+//! Loading by hand, for a caller whose load does not fit in one future.
+
+use std::{
+    borrow::Borrow,
+    fmt,
+    hash::{BuildHasher, Hash},
+    sync::Arc,
+    time::Duration,
+};
+
+use super::{
+    Storable, TierError, TieredCache,
+    inner::Inner,
+    lifetime::Held,
+    order::to_the_end,
+    search::{Search, Step},
+};
+use crate::DefaultHashBuilder;
+
+/// The answer to [`TieredCache::lease`].
+#[derive(Debug)]
+pub enum Leased<K: Storable, V: Storable, S = DefaultHashBuilder> {
+    /// Memory or a tier has a usable value.
+    Found(V),
+    /// None has, and the caller is to load one.
+    Granted(Lease<K, V, S>),
+    /// Someone else held the lease for all of the wait. Here is the unusable value, if there is one.
+    Busy(Option<V>),
+}
+
+/// The right to store a value for a key, unless the key changes first. Dropping it gives it up.
+///
+/// See [`TieredCache::lease`].
+#[must_use]
+pub struct Lease<K: Storable, V: Storable, S = DefaultHashBuilder> {
+    inner: Arc<Inner<K, V, S>>,
+    key: K,
+    search: Box<Search<K, V>>,
+}
+
+impl<K, V, S> TieredCache<K, V, S>
+where
+    K: Storable + Hash + Eq,
+    V: Storable,
+    S: BuildHasher + Send + Sync + 'static,
+{
+    /// Looks through memory and the tiers for a value that is `usable`, and failing that takes the
+    /// lease on the key, waiting up to `wait` while someone else has it. An unusable value stays
+    /// readable meanwhile. Take the lease first and read the source afterwards.
+    ///
+    /// Only a shared tier makes callers wait for each other. Without one, each is granted a lease
+    /// and the first to fill it wins.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use samovar::{CacheBuilder, tier::{Leased, TieredCache, Tiers}};
+    ///
+    /// # #[tokio::main(flavor = "current_thread")]
+    /// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// let revisions: TieredCache<u8, u32> = CacheBuilder::new().build_tiered(Tiers::new("v1"))?;
+    /// revisions.insert(1, 41).await?;
+    ///
+    /// let Leased::Granted(lease) = revisions.lease(&1, |&n| n >= 42, Duration::from_secs(1)).await else {
+    ///     unreachable!("41 is too old, and nobody else is loading");
+    /// };
+    /// assert_eq!(lease.current(), Some(&41));
+    /// revisions.invalidate(&1).await?;
+    /// assert!(!lease.fill(42).await?, "the invalidation came later, so it wins");
+    /// # Ok(()) }
+    /// ```
+    pub async fn lease<Q>(
+        &self,
+        key: &Q,
+        usable: impl Fn(&V) -> bool + Send + Sync,
+        wait: Duration,
+    ) -> Leased<K, V, S>
+    where
+        K: Borrow<Q>,
+        Q: ToOwned<Owned = K> + ?Sized,
+    {
+        let key = key.to_owned();
+        let mut search = Box::new(Search::begin(&self.inner.stack, &key).await);
+        match self.memory.get_if_present::<K>(&key) {
+            Some(held) if usable(&held.value) => return Leased::Found(held.value),
+            Some(held) => search.reject(held),
+            None => {}
+        }
+        match search
+            .settle(&|held: &Held<V>| usable(&held.value), wait)
+            .await
+        {
+            Step::Found(held) => {
+                let value = held.value.clone();
+                search.promote(|ticket| self.inner.remember(ticket, key, held));
+                Leased::Found(value)
+            }
+            Step::Load => Leased::Granted(Lease {
+                inner: Arc::clone(&self.inner),
+                key,
+                search,
+            }),
+            Step::Wait => Leased::Busy(search.rejected.take().map(|held| held.value)),
+        }
+    }
+}
+
+impl<K, V, S> Lease<K, V, S>
+where
+    K: Storable + Hash + Eq,
+    V: Storable,
+    S: BuildHasher + Send + Sync + 'static,
+{
+    /// The unusable value that the lease was taken over.
+    pub fn current(&self) -> Option<&V> {
+        self.search.rejected.as_ref().map(|held| &held.value)
+    }
+
+    /// Stores a value in memory and the tiers; if it replaces one, other instances drop theirs.
+    ///
+    /// Returns false, and stores nothing, if the key has been written, filled or invalidated, on
+    /// any instance, since the lease was taken.
+    ///
+    /// # Errors
+    ///
+    /// As for [`TieredCache::insert`].
+    pub async fn fill(self, value: V) -> Result<bool, TierError> {
+        self.store(value, None).await
+    }
+
+    /// As [`fill`](Self::fill), with a lifetime that overrides the builder's.
+    ///
+    /// # Errors
+    ///
+    /// As for [`TieredCache::insert`].
+    pub async fn fill_with_ttl(self, value: V, ttl: Duration) -> Result<bool, TierError> {
+        self.store(value, Some(ttl)).await
+    }
+
+    async fn store(self, value: V, ttl: Option<Duration>) -> Result<bool, TierError> {
+        let Self { inner, key, search } = self;
+        let held = inner.stack.lifetimes.stamp(&key, value, ttl);
+        let (value, encoded) = match inner.stack.encode(&held) {
+            Ok(value) => (value, Ok(())),
+            Err(error) => (None, Err(error)),
+        };
+        let pass = inner.stack.order.pass().await?;
+        to_the_end(async move {
+            let filled = search
+                .store(pass, value, |ticket| inner.remember(ticket, key, held))
+                .await;
+            if filled.accepted {
+                filled.outcome.and(encoded).map(|()| true)
+            } else {
+                Ok(false)
+            }
+        })
+        .await
+    }
+}
+
+impl<K: Storable, V: Storable, S> fmt::Debug for Lease<K, V, S> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Lease").finish_non_exhaustive()
+    }
+}

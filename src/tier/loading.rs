@@ -1,0 +1,173 @@
+//! The tiered cache that has its own loader.
+
+use std::{
+    borrow::Borrow,
+    collections::HashMap,
+    fmt,
+    hash::{BuildHasher, Hash},
+    ops::Deref,
+    time::Duration,
+};
+
+use futures_util::{FutureExt, future::try_join_all};
+
+use super::{Storable, TieredCache, lifetime::Held};
+use crate::{AsyncLoadingCache, DefaultHashBuilder, Entry, LoadError};
+
+/// A [`TieredCache`] with a loader behind its last tier. It derefs to that type for writes,
+/// invalidations and statistics.
+///
+/// ```
+/// use std::time::Duration;
+/// use samovar::{CacheBuilder, tier::Tiers};
+///
+/// # #[tokio::main(flavor = "current_thread")]
+/// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// let tiers = Tiers::new("name-v1"); // .local(disk).shared(redis)
+/// let names = CacheBuilder::new()
+///     .max_entries(1000)
+///     .refresh_after_write(Duration::from_secs(60))
+///     .build_tiered_loading(tiers, |id: u64| async move { anyhow::Ok(format!("user {id}")) })?;
+///
+/// assert_eq!(names.get(&7).await?, "user 7");
+/// assert_eq!(names.get_all([7, 8]).await?.len(), 2);
+/// names.invalidate(&7).await?;
+/// # Ok(()) }
+/// ```
+pub struct TieredLoadingCache<K, V, E, S = DefaultHashBuilder> {
+    pub(super) memory: AsyncLoadingCache<K, Held<V>, E, S>,
+    pub(super) cache: TieredCache<K, V, S>,
+    /// A closure has no `load_all`, so its keys are loaded side by side.
+    pub(super) loads_in_bulk: bool,
+}
+
+impl<K, V, E, S> TieredLoadingCache<K, V, E, S>
+where
+    K: Storable + Hash + Eq,
+    V: Storable,
+    E: Send + Sync + 'static,
+    S: BuildHasher + Send + Sync + 'static,
+{
+    /// The value from memory or a tier, or else from the loader. Callers share one load, and with a
+    /// shared tier so do all instances.
+    ///
+    /// # Errors
+    ///
+    /// As for [`AsyncLoadingCache::get`]. A tier that fails is passed over.
+    #[inline]
+    pub fn get<Q>(&self, key: &Q) -> impl Future<Output = Result<V, LoadError<E>>>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
+    {
+        self.memory
+            .get(key)
+            .map(|loaded| loaded.map(|held| held.value))
+    }
+
+    /// As [`get`](Self::get), with the time since the value was first written, on any instance.
+    ///
+    /// # Errors
+    ///
+    /// As for [`get`](Self::get).
+    pub async fn get_entry<Q>(&self, key: &Q) -> Result<Entry<V>, LoadError<E>>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
+    {
+        let Entry {
+            value: Held { value, stamp },
+            stale,
+            ..
+        } = self.memory.get_entry(key).await?;
+        let lifetimes = &self.cache.inner.stack.lifetimes;
+        let now = lifetimes.clock.now();
+        let age = Some(Duration::from_millis(now.saturating_sub(stamp.written)));
+        Ok(Entry {
+            value,
+            age,
+            stale: stale || (lifetimes.refresh.is_set() && stamp.refresh < now),
+        })
+    }
+
+    /// The values of many keys. Those that neither memory nor a tier has, and that no other
+    /// instance is loading, go to [`load_all`](crate::CacheLoader::load_all) together.
+    ///
+    /// # Errors
+    ///
+    /// As for [`AsyncLoadingCache::get_all`].
+    pub fn get_all<I: IntoIterator<Item = K>>(
+        &self,
+        keys: I,
+    ) -> impl Future<Output = Result<HashMap<K, V>, LoadError<E>>> + Send {
+        self.get_many(keys.into_iter().collect())
+    }
+
+    async fn get_many(&self, keys: Vec<K>) -> Result<HashMap<K, V>, LoadError<E>> {
+        if self.loads_in_bulk {
+            let found = self.memory.get_all(keys).await?;
+            return Ok(found
+                .into_iter()
+                .map(|(key, held)| (key, held.value))
+                .collect());
+        }
+        let gets = keys
+            .into_iter()
+            .map(|key| async move { self.get(&key).await.map(|value| (key, value)) });
+        Ok(try_join_all(gets).await?.into_iter().collect())
+    }
+
+    /// Replaces the value in memory, in the tiers and on the other instances with a new one from
+    /// the loader, while the old one is still served. Like a refresh that is due, it settles for
+    /// one that another instance has made or is making.
+    ///
+    /// # Errors
+    ///
+    /// As for [`AsyncLoadingCache::refresh`].
+    pub async fn refresh<Q>(&self, key: &Q) -> Result<V, LoadError<E>>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
+    {
+        // Memory takes the refresh of an absent key for a plain load, which a tier would answer.
+        if !self.memory.contains_key(key) {
+            self.lookup(key).await;
+        }
+        self.memory.refresh(key).await.map(|held| held.value)
+    }
+
+    /// As [`AsyncLoadingCache::keep_fresh`].
+    pub fn keep_fresh<Q>(&self, key: &Q, keep: bool) -> bool
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ?Sized,
+    {
+        self.memory.keep_fresh(key, keep)
+    }
+}
+
+impl<K, V, E, S> Deref for TieredLoadingCache<K, V, E, S> {
+    type Target = TieredCache<K, V, S>;
+
+    fn deref(&self) -> &Self::Target {
+        &self.cache
+    }
+}
+
+impl<K, V, E, S> Clone for TieredLoadingCache<K, V, E, S> {
+    fn clone(&self) -> Self {
+        Self {
+            memory: self.memory.clone(),
+            cache: self.cache.clone(),
+            loads_in_bulk: self.loads_in_bulk,
+        }
+    }
+}
+
+impl<K, V, E, S> fmt::Debug for TieredLoadingCache<K, V, E, S> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("TieredLoadingCache")
+            .field(&self.cache)
+            .finish()
+    }
+}

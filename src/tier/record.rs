@@ -1,0 +1,226 @@
+//! The stored form of an entry, the same in every tier. `docs/formats.md` gives the layout.
+
+use std::{
+    fmt,
+    hash::{BuildHasher, RandomState},
+    time::{Duration, SystemTime, UNIX_EPOCH},
+};
+
+use bytes::Bytes;
+
+/// The magic number, the format's version, and the codec (1 is postcard).
+const PREAMBLE: [u8; 4] = [b'S', b'V', 1, 1];
+const CHECKSUM: usize = 4;
+const VERSION: usize = 8;
+const WRITTEN: usize = 16;
+const REFRESH: usize = 24;
+const EXPIRES: usize = 32;
+const SESSION: usize = 40;
+const SCHEMA_LEN: usize = 48;
+const SCHEMA: usize = 49;
+
+/// A time that never comes.
+pub(super) const NEVER: u64 = u64::MAX;
+
+/// An encoded value with its deadline, schema tag and checksum: what a [`Tier`](super::Tier) stores.
+///
+/// A tier keeps [`as_bytes`](Self::as_bytes) and hands them back through
+/// [`from_bytes`](Self::from_bytes). The cache checks them, so a tier need not.
+///
+/// ```
+/// use samovar::tier::Record;
+///
+/// let read_back = Record::from_bytes(vec![1, 2, 3]);
+/// assert_eq!(read_back.as_bytes(), [1, 2, 3]);
+/// ```
+#[derive(Clone)]
+pub struct Record(Bytes);
+
+/// Tells one write of a key from another. It is the same in every tier and process, and has no order.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Version(u64);
+
+/// What travels with a value from tier to tier. Times are milliseconds since the Unix epoch.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Stamp {
+    pub(super) version: Version,
+    pub(super) written: u64,
+    pub(super) refresh: u64,
+    pub(super) expires: u64,
+}
+
+/// A record whose checksum and schema tag are right.
+pub(super) struct Opened<'a> {
+    pub(super) stamp: Stamp,
+    pub(super) session: u64,
+    pub(super) value: &'a [u8],
+}
+
+/// Why a record was not used.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Unusable {
+    /// It is sound, but for another schema tag or a later release.
+    Foreign,
+    Damaged(&'static str),
+}
+
+impl Record {
+    /// Wraps bytes that a tier has read.
+    pub fn from_bytes(bytes: impl Into<Bytes>) -> Self {
+        Self(bytes.into())
+    }
+
+    /// The bytes to store.
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.0
+    }
+
+    /// Which write this is.
+    pub fn version(&self) -> Version {
+        Version(self.number(VERSION))
+    }
+
+    /// When the record stops being of use, if ever.
+    pub fn expires_at(&self) -> Option<SystemTime> {
+        match self.number(EXPIRES) {
+            NEVER => None,
+            millis => UNIX_EPOCH.checked_add(Duration::from_millis(millis)),
+        }
+    }
+
+    /// `schema` is at most 255 bytes long: the builder has checked.
+    pub(super) fn seal(key: &[u8], schema: &str, stamp: Stamp, session: u64, value: &[u8]) -> Self {
+        let mut bytes = Vec::with_capacity(SCHEMA + schema.len() + value.len());
+        bytes.extend(PREAMBLE);
+        bytes.extend([0; 4]);
+        for number in [
+            stamp.version.0,
+            stamp.written,
+            stamp.refresh,
+            stamp.expires,
+            session,
+        ] {
+            bytes.extend(number.to_le_bytes());
+        }
+        bytes.push(schema.len() as u8);
+        bytes.extend(schema.as_bytes());
+        bytes.extend(value);
+        let checksum = checksum(key, &bytes);
+        bytes[CHECKSUM..VERSION].copy_from_slice(&checksum);
+        Self(bytes.into())
+    }
+
+    pub(super) fn open(&self, key: &[u8], schema: &str) -> Result<Opened<'_>, Unusable> {
+        let bytes = self.as_bytes();
+        if bytes.len() < SCHEMA || bytes[..2] != PREAMBLE[..2] {
+            return Err(Unusable::Damaged("it is not a record"));
+        }
+        if bytes[..CHECKSUM] != PREAMBLE {
+            return Err(Unusable::Foreign);
+        }
+        if bytes[CHECKSUM..VERSION] != checksum(key, bytes) {
+            return Err(Unusable::Damaged("its checksum is wrong"));
+        }
+        let (tag, value) = bytes[SCHEMA..]
+            .split_at_checked(bytes[SCHEMA_LEN].into())
+            .ok_or(Unusable::Damaged("it is cut short"))?;
+        if tag != schema.as_bytes() {
+            return Err(Unusable::Foreign);
+        }
+        let stamp = Stamp {
+            version: self.version(),
+            written: self.number(WRITTEN),
+            refresh: self.number(REFRESH),
+            expires: self.number(EXPIRES),
+        };
+        Ok(Opened {
+            stamp,
+            session: self.number(SESSION),
+            value,
+        })
+    }
+
+    /// Zero if the record is too short to hold it.
+    fn number(&self, at: usize) -> u64 {
+        let field = self.0.get(at..).and_then(<[u8]>::first_chunk);
+        field.map_or(0, |field| u64::from_le_bytes(*field))
+    }
+}
+
+/// Covers the key too, so that a record filed under the wrong key is never served.
+fn checksum(key: &[u8], record: &[u8]) -> [u8; 4] {
+    let mut hasher = crc32fast::Hasher::new();
+    hasher.update(key);
+    hasher.update(&record[VERSION..]);
+    hasher.finalize().to_le_bytes()
+}
+
+impl fmt::Debug for Record {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Record")
+            .field("version", &self.version())
+            .field("len", &self.0.len())
+            .finish()
+    }
+}
+
+impl Version {
+    pub(super) fn random() -> Self {
+        Self(unique())
+    }
+
+    /// The version as a number, for a tier that compares versions on its server.
+    pub fn to_u64(self) -> u64 {
+        self.0
+    }
+}
+
+/// A number that no other process will pick. The standard hasher is keyed by the operating system,
+/// whereas `fastrand` starts from the time and a thread's id, which two replicas can share.
+pub(super) fn unique() -> u64 {
+    RandomState::new().hash_one(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const STAMP: Stamp = Stamp {
+        version: Version(7),
+        written: 1,
+        refresh: 2,
+        expires: 3,
+    };
+
+    #[test]
+    fn a_record_opens_only_under_its_own_key_and_schema() {
+        let record = Record::seal(b"key", "v1", STAMP, 9, b"value");
+        let opened = record.open(b"key", "v1").unwrap();
+        assert_eq!(
+            (opened.stamp, opened.session, opened.value),
+            (STAMP, 9, &b"value"[..])
+        );
+        assert_eq!(record.open(b"key", "v2").err(), Some(Unusable::Foreign));
+        assert!(matches!(
+            record.open(b"other", "v1"),
+            Err(Unusable::Damaged(_))
+        ));
+    }
+
+    #[test]
+    fn every_flipped_bit_and_every_truncation_is_noticed() {
+        let good = Record::seal(b"key", "v1", STAMP, 0, b"value")
+            .as_bytes()
+            .to_vec();
+        for bit in 0..good.len() * 8 {
+            let mut flipped = good.clone();
+            flipped[bit / 8] ^= 1 << (bit % 8);
+            for bad in [flipped, good[..bit / 8].to_vec()] {
+                assert!(
+                    Record::from_bytes(bad).open(b"key", "v1").is_err(),
+                    "bit {bit}"
+                );
+            }
+        }
+    }
+}
