@@ -40,6 +40,8 @@
 mod builder;
 mod cache;
 mod clock;
+#[cfg(feature = "serde")]
+mod config;
 mod entry;
 mod error;
 mod hasher;
@@ -66,6 +68,8 @@ pub use async_trait::async_trait;
 pub use builder::CacheBuilder;
 pub use cache::{AsyncCache, AsyncLoadingCache, Change, Iter, Refresh};
 pub use clock::Clock;
+#[cfg(feature = "serde")]
+pub use config::CacheConfig;
 pub use entry::Entry;
 pub use error::{BuildError, LoadError};
 pub use hasher::{DefaultHashBuilder, DefaultHasher};
