@@ -2,6 +2,7 @@
 
 use crate::runtime::Runtime;
 use crate::sync::atomic::{AtomicU8, Ordering};
+use crate::sync::rt;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -85,7 +86,7 @@ impl Timekeeper {
         Self {
             mode: AtomicU8::new(UNSETTLED),
             coarse_offset: (ORIGIN + COARSE_LAG).wrapping_sub(coarse_origin),
-            origin: custom.as_ref().map_or_else(Instant::now, Clock::now),
+            origin: custom.as_ref().map_or_else(rt::unpaused_now, Clock::now),
             custom,
         }
     }
@@ -93,7 +94,7 @@ impl Timekeeper {
     pub(crate) fn now(&self) -> Nanos {
         let now = match &self.custom {
             Some(clock) => clock.now(),
-            None => tokio::time::Instant::now().into_std(),
+            None => rt::now(),
         };
         match now.checked_duration_since(self.origin) {
             Some(since) => ORIGIN.saturating_add(nanos(since)).min(NEVER - 1),

@@ -1,5 +1,6 @@
 //! The default hasher, wrapped so that it can be changed without breaking anyone.
 
+use crate::sync::HashSeed;
 use std::fmt;
 use std::hash::{BuildHasher, Hasher};
 
@@ -15,7 +16,7 @@ use std::hash::{BuildHasher, Hasher};
 /// # Ok::<(), samovar::BuildError>(())
 /// ```
 #[derive(Clone, Default)]
-pub struct DefaultHashBuilder(foldhash::fast::RandomState);
+pub struct DefaultHashBuilder(HashSeed);
 
 impl BuildHasher for DefaultHashBuilder {
     type Hasher = DefaultHasher;

@@ -53,12 +53,16 @@ mod maintenance;
 mod metrics;
 #[cfg(feature = "tower")]
 pub mod middleware;
+#[cfg(all(test, shuttle))]
+mod model;
 mod policy;
 mod removal;
 mod runtime;
 mod stats;
 mod store;
 mod sync;
+#[cfg(all(test, not(shuttle)))]
+mod tests;
 #[cfg(any(feature = "disk", feature = "redis"))]
 pub mod tier;
 mod trace;

@@ -1,11 +1,11 @@
 //! What the cache needs to know of the tokio runtime that its caller is on.
 
+use crate::sync::rt::{Handle, Sleep, sleep};
 use std::cell::Cell;
 use std::hash::{BuildHasher, Hash};
 use std::time::Duration;
-use tokio::runtime::{Handle, RuntimeFlavor};
+use tokio::runtime::RuntimeFlavor;
 use tokio::task;
-use tokio::time::Sleep;
 
 #[derive(Clone, Copy)]
 pub(crate) struct Runtime {
@@ -49,7 +49,7 @@ pub(crate) fn caller_index() -> usize {
 /// A timer for `duration`; `None` for a wait that never ends, and outside a runtime.
 pub(crate) fn timer(duration: Duration) -> Option<Sleep> {
     const FOREVER: Duration = Duration::from_secs(30 * 365 * 24 * 60 * 60);
-    (duration < FOREVER && Runtime::current().is_some()).then(|| tokio::time::sleep(duration))
+    (duration < FOREVER && Runtime::current().is_some()).then(|| sleep(duration))
 }
 
 /// Awaits `future`, or gives up with `None` after `duration`, as far as [`timer`] can tell.

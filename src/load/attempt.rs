@@ -4,6 +4,7 @@ use super::recursion::{self, LoadId};
 use super::{Failure, Loading};
 use crate::LoadError;
 use crate::runtime::timer;
+use crate::sync::rt::Sleep;
 use crate::trace::Span;
 use std::any::Any;
 use std::future::poll_fn;
@@ -11,7 +12,6 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::time::Duration;
-use tokio::time::Sleep;
 
 pub(super) struct Attempt {
     id: LoadId,

@@ -4,6 +4,7 @@ use super::flight::Lease;
 use super::{Failure, Loads, erase, recursion};
 use crate::runtime::Runtime;
 use crate::store::{Claimed, Fill, Hashing, Key, Purpose, Value};
+use crate::sync::rt;
 use crate::trace::Span;
 use crate::{Change, LoadError};
 use dashmap::DashMap;
@@ -109,8 +110,6 @@ impl<K: Key, V: Value, S: Hashing> Loads<K, V, S> {
         if !nested && let Some(result) = work.as_mut().now_or_never() {
             return result;
         }
-        tokio::spawn(work)
-            .await
-            .unwrap_or(Err(LoadError::Cancelled))
+        rt::spawn(work).await.unwrap_or(Err(LoadError::Cancelled))
     }
 }

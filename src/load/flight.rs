@@ -7,6 +7,7 @@ use crate::clock::Nanos;
 use crate::runtime::{Runtime, until, within};
 use crate::stats::Counter;
 use crate::store::{Fill, Hashing, Key, Purpose, Ticket, Value, Waiting};
+use crate::sync::rt;
 use crate::trace::{Span, warn};
 use futures_util::future::BoxFuture;
 use std::borrow::Cow;
@@ -187,7 +188,7 @@ impl<K: Key, V: Value, S: Hashing> Loads<K, V, S> {
             return Some(Box::pin(work));
         }
         let loads = Arc::clone(self);
-        tokio::spawn(async move { until(loads.closed.wait(), work).await });
+        rt::spawn(async move { until(loads.closed.wait(), work).await });
         None
     }
 }

@@ -6,8 +6,8 @@ use crate::runtime::Runtime;
 use crate::store::Scheduler;
 use crate::sync::Mutex;
 use crate::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use crate::sync::rt::Notify;
 use std::sync::{Arc, Weak};
-use tokio::sync::Notify;
 
 const NO_RUNTIME: u64 = 0;
 

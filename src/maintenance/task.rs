@@ -4,9 +4,9 @@ use super::{Maintained, Pacer};
 use crate::clock::NEVER;
 use crate::runtime::within;
 use crate::sync::atomic::Ordering::SeqCst;
+use crate::sync::rt;
 use std::sync::Arc;
-use std::time::Duration;
-use tokio::time::Instant;
+use std::time::{Duration, Instant};
 
 /// Rounds are at least this far apart, so that wake-ups close together are merged.
 const REST: Duration = Duration::from_millis(500);
@@ -18,7 +18,7 @@ const PUNCTUAL_REST: Duration = Duration::from_millis(10);
 const CUSTOM_CLOCK_SLEEP: Duration = Duration::from_secs(1);
 
 pub(super) fn spawn(pacer: Arc<Pacer>, runtime: u64) {
-    tokio::spawn(Task { pacer, runtime }.run());
+    rt::spawn(Task { pacer, runtime }.run());
 }
 
 /// Detaches when dropped, which is also how it learns that its runtime has shut down.
@@ -45,7 +45,7 @@ impl Task {
             while self.maintain(std::mem::take(&mut advance)) {
                 tokio::task::yield_now().await;
             }
-            last_round = Some(Instant::now());
+            last_round = Some(rt::now());
         }
     }
 
@@ -75,7 +75,7 @@ impl Task {
                         REST
                     };
                     let rest =
-                        last_round.map_or(Duration::ZERO, |at| rest.saturating_sub(at.elapsed()));
+                        last_round.map_or(Duration::ZERO, |at| rest.saturating_sub(rt::now() - at));
                     let sleep = rest.max(Duration::from_nanos(
                         moment.saturating_sub(pacer.clock.now()),
                     ));

@@ -1,9 +1,10 @@
 //! How a key's hash and an entry's place are written down.
 
 use crate::policy::EntryId;
+use crate::sync::scaled;
 use std::num::NonZeroU16;
 
-const SHARD_BITS: u32 = 5;
+const SHARD_BITS: u32 = scaled(5, 1);
 
 /// Readers do not contend for a shard, and writers meet at the policy anyway, so a fixed number
 /// serves any machine and keeps an empty cache small.

@@ -3,11 +3,12 @@
 use super::ids::Version;
 use crate::clock::Nanos;
 use crate::policy::EntryId;
+use crate::sync::scaled;
 
 /// A batch is a hundredth of the cache, so that the policy's late news costs no hits, and at most
 /// this many writes, past which taking the policy lock is no longer a cost worth sharing.
 const MAX_BATCH: u64 = 64;
-const BATCHES_IN_CACHE: u64 = 100;
+const BATCHES_IN_CACHE: u64 = scaled(100, 2);
 
 /// At this many batches behind, a writer waits for the policy.
 const MAX_BACKLOG: u64 = 4;

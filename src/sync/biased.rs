@@ -9,12 +9,11 @@
 //! ordinary lock, most of a hit on two threads is spent moving the lock between cores.
 #![allow(unsafe_code)]
 
+use super::atomic::{AtomicBool, AtomicU32, Ordering};
+use super::primitives::{Backoff, RwLock, RwLockReadGuard, RwLockWriteGuard};
 use super::seats::{self, Seat};
-use crossbeam_utils::Backoff;
-use parking_lot::{RwLock, RwLockReadGuard, RwLockWriteGuard};
 use std::cell::UnsafeCell;
 use std::ops::{Deref, DerefMut};
-use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 
 /// Ending the bias costs a writer one cache miss a seat. The bias returns only after this many
 /// reads a seat without a write, which bounds that cost to a small share of the work done.
@@ -168,7 +167,7 @@ impl<T> DerefMut for WriteGuard<'_, T> {
     }
 }
 
-#[cfg(test)]
+#[cfg(all(test, not(shuttle)))]
 mod tests {
     use super::*;
     use std::sync::mpsc;

@@ -4,16 +4,29 @@
 //! Under a lock the only user code that runs is `Hash`, `Eq`, `Clone` and the clock.
 
 mod biased;
+#[cfg_attr(all(test, shuttle), path = "shuttle/primitives.rs")]
+mod primitives;
+#[cfg_attr(all(test, shuttle), path = "shuttle/rt.rs")]
+pub(crate) mod rt;
 mod seats;
 
 pub(crate) use biased::BiasedLock;
-pub(crate) use parking_lot::{Mutex, MutexGuard};
+pub(crate) use primitives::{HashSeed, Mutex, MutexGuard, atomic, thread_local};
+#[cfg(all(test, shuttle))]
+pub(crate) use primitives::{Local, forget_locals};
 pub(crate) use seats::thread_index;
-pub(crate) use std::sync::atomic;
-pub(crate) use std::thread_local;
 
 use crossbeam_utils::CachePadded;
 use std::sync::LazyLock;
+
+/// A size: `real`, or under the model checker one that a handful of steps can reach.
+pub(crate) const fn scaled<T: Copy>(real: T, model: T) -> T {
+    if cfg!(all(test, shuttle)) {
+        model
+    } else {
+        real
+    }
+}
 
 /// Copies of a value on separate cache lines, about one for each thread that can run at once.
 pub(crate) struct Striped<T>(Box<[CachePadded<T>]>);
@@ -22,7 +35,7 @@ impl<T: Default> Striped<T> {
     pub(crate) fn new() -> Self {
         static STRIPES: LazyLock<usize> = LazyLock::new(|| {
             let cores = std::thread::available_parallelism().map_or(1, usize::from);
-            (2 * cores).next_power_of_two()
+            scaled((2 * cores).next_power_of_two(), 2)
         });
         Self((0..*STRIPES).map(|_| CachePadded::default()).collect())
     }

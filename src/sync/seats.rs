@@ -1,11 +1,13 @@
 //! One cache line for each thread, in which it announces the lock that it is reading.
 
+use super::atomic::{AtomicBool, AtomicUsize, Ordering};
+use super::primitives::statics;
+use super::{scaled, thread_local};
 use crossbeam_utils::CachePadded;
 use std::cell::Cell;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 
 /// Threads beyond this many read through the ordinary lock.
-const SEAT_COUNT: usize = 256;
+const SEAT_COUNT: usize = scaled(256, 3);
 const NO_SEAT: usize = SEAT_COUNT;
 const UNASSIGNED: usize = usize::MAX;
 
@@ -16,15 +18,17 @@ pub(super) struct Seat {
     pub(super) reading: AtomicUsize,
 }
 
-static SEATS: [CachePadded<Seat>; SEAT_COUNT] = [const {
-    CachePadded::new(Seat {
-        taken: AtomicBool::new(false),
-        reading: AtomicUsize::new(0),
-    })
-}; SEAT_COUNT];
+statics! {
+    static SEATS: [CachePadded<Seat>; SEAT_COUNT] = [const {
+        CachePadded::new(Seat {
+            taken: AtomicBool::new(false),
+            reading: AtomicUsize::new(0),
+        })
+    }; SEAT_COUNT];
 
-/// No seat at or above this index has ever been taken.
-static HIGH_WATER: AtomicUsize = AtomicUsize::new(0);
+    /// No seat at or above this index has ever been taken.
+    static HIGH_WATER: AtomicUsize = AtomicUsize::new(0);
+}
 
 thread_local! {
     static INDEX: Cell<usize> = const { Cell::new(UNASSIGNED) };
