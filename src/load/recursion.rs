@@ -10,6 +10,8 @@ use crate::sync::thread_local;
 use parking_lot::Mutex;
 use std::cell::Cell;
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use tokio::sync::Notify;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct LoadId {
@@ -22,7 +24,12 @@ thread_local! {
 }
 
 /// For each load that waits, the loads it waits for and how many times over.
-static WAITS: Mutex<BTreeMap<LoadId, BTreeMap<LoadId, usize>>> = Mutex::new(BTreeMap::new());
+type Waits = BTreeMap<LoadId, BTreeMap<LoadId, usize>>;
+
+static WAITS: Mutex<Waits> = Mutex::new(BTreeMap::new());
+
+/// The loads that want to hear when another comes to wait for them, directly or not.
+static WATCHERS: Mutex<BTreeMap<LoadId, Arc<Notify>>> = Mutex::new(BTreeMap::new());
 
 /// The load whose loader is running on this thread.
 #[inline]
@@ -53,16 +60,52 @@ pub(super) fn wait_for(to: LoadId) -> Result<Option<Edge>, Failure> {
 
 fn add_edge(from: LoadId, to: LoadId) -> Result<Edge, Failure> {
     let mut waits = WAITS.lock();
-    let (mut frontier, mut seen) = (vec![to], BTreeSet::new());
-    while let Some(load) = frontier.pop() {
-        if load == from {
-            return Err(LoadError::Recursive);
-        }
-        let next = waits.get(&load).into_iter().flat_map(BTreeMap::keys);
-        frontier.extend(next.filter(|&&next| seen.insert(next)));
+    let awaited = reachable(&waits, vec![to]);
+    if awaited.contains(&from) {
+        return Err(LoadError::Recursive);
     }
     *waits.entry(from).or_default().entry(to).or_default() += 1;
+    drop(waits);
+    for load in &awaited {
+        let watcher = WATCHERS.lock().get(load).cloned();
+        watcher.inspect(|watcher| watcher.notify_one());
+    }
     Ok(Edge { from, to })
+}
+
+/// The loads in `frontier`, and all that they wait for.
+fn reachable(waits: &Waits, mut frontier: Vec<LoadId>) -> BTreeSet<LoadId> {
+    let mut seen = BTreeSet::new();
+    while let Some(load) = frontier.pop() {
+        if seen.insert(load) {
+            frontier.extend(waits.get(&load).into_iter().flat_map(BTreeMap::keys));
+        }
+    }
+    seen
+}
+
+/// Ends when one of `waiters` waits for `load`, directly or not.
+pub(super) async fn awaited_by(load: Option<LoadId>, waiters: impl Fn() -> Vec<LoadId>) {
+    struct Watch(LoadId);
+    impl Drop for Watch {
+        fn drop(&mut self) {
+            WATCHERS.lock().remove(&self.0);
+        }
+    }
+    let Some(load) = load else {
+        return std::future::pending().await;
+    };
+    let is_awaited = || {
+        let mut waiters = waiters();
+        let waits = WAITS.lock();
+        waiters.retain(|waiter| waits.contains_key(waiter));
+        reachable(&waits, waiters).contains(&load)
+    };
+    let (changed, _watch) = (Arc::new(Notify::new()), Watch(load));
+    WATCHERS.lock().insert(load, Arc::clone(&changed));
+    while !is_awaited() {
+        changed.notified().await;
+    }
 }
 
 impl Drop for Edge {
