@@ -163,7 +163,9 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
         }
         let discard_at = shard.deadlines.discard_at(slot);
         if !record.has(KEEP_FRESH | USED) {
-            return discard_at;
+            // It may yet be hit in the last part of its interval.
+            let refresh_at = shard.deadlines.refresh_at(slot);
+            return discard_at.min(if now < refresh_at { refresh_at } else { NEVER });
         }
         due.push(record.key.clone());
         // A reload that lands sets a new timer. This one is for a reload that does not.
