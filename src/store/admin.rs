@@ -69,7 +69,13 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
         Q: Eq + ?Sized,
     {
         let flag = match mark {
-            Mark::Pinned => PINNED,
+            Mark::Pinned => {
+                // A value for which there is no room must go before a pin can save it.
+                if on {
+                    self.perform(Duty::Run);
+                }
+                PINNED
+            }
             Mark::KeepFresh => {
                 self.refreshes_ahead.fetch_or(on, Ordering::Relaxed);
                 KEEP_FRESH
