@@ -72,6 +72,9 @@ impl<K, V, S, C> Tended<K, V, S, C> {
     pub(crate) fn close(&self) {
         self.pacer.close();
         self.store.close();
+        if let Some(publish) = &self.publisher {
+            publish(&self.store);
+        }
     }
 }
 
