@@ -1,0 +1,105 @@
+//! Weights in bytes: what a key and a value own on the heap, and what the cache spends on them.
+
+use crate::builder::Settings;
+use crate::store::Callbacks;
+use crate::{CacheBuilder, Eviction};
+use get_size2::GetSize;
+
+/// Beside the key and the value in their slot: the hash, a version, the hits and the flags.
+const SLOT_HEADER: usize = 8;
+/// Five bytes a bucket, in an index that churn keeps about half full.
+const INDEX: usize = 10;
+/// The weight, once in the shard and once in the policy, the policy's links, and a version.
+const BOOKKEEPING: usize = 8 + 8 + 8 + 2;
+/// W-TinyLFU's record, a word of the sketch, and a ghost.
+const ADMISSION: usize = 8 + 8 + 4;
+/// The times of writing and of expiry, and the links of the timer wheel.
+const TIMES: usize = 8 + 8 + 8;
+/// A further deadline: for idleness, or for a refresh at a time of its own.
+const DEADLINE: usize = 8;
+/// A weak value's tether, its count of holders, and its place in the table of those counts.
+const TETHER: usize = 16 + 16 + 24 + 26;
+/// Arrays have one spare place in this many: they grow in steps, and each shard keeps the room
+/// of its fullest moment.
+const USED_PER_SPARE: usize = 8;
+
+/// # Limits in bytes
+///
+/// Keys and values are measured by the [`GetSize`] trait of the `get-size2` crate, version 0.12,
+/// which covers the standard library and `Bytes`, and has a derive for your own types.
+impl<K: GetSize, V: GetSize, S> CacheBuilder<K, V, S> {
+    /// Keeps the memory of the keys, the values and the cache's own tables within about `bytes`.
+    ///
+    /// Short for [`max_weight`](Self::max_weight) and [`weigh_bytes`](Self::weigh_bytes), so a
+    /// later `max_weight`, such as one from a configuration file, is in bytes too.
+    ///
+    /// ```
+    /// #[derive(Clone, get_size2::GetSize)]
+    /// struct Page {
+    ///     title: String,
+    ///     body: Vec<u8>,
+    /// }
+    ///
+    /// let pages = samovar::CacheBuilder::new().max_bytes(64 << 20).build()?;
+    /// pages.insert(1, Page { title: "Tea".into(), body: vec![0; 5_000] });
+    /// assert!((5_000..5_200).contains(&pages.weighted_size()));
+    /// # Ok::<(), samovar::BuildError>(())
+    /// ```
+    pub fn max_bytes(self, bytes: u64) -> Self {
+        self.max_weight(bytes).weigh_bytes()
+    }
+
+    /// Sets the [`weigher`](Self::weigher) to the bytes that an entry takes, for a limit that comes
+    /// from elsewhere, such as a [`pool`](Self::pool).
+    ///
+    /// An `Arc` counts in full for each entry that holds it. The allocator's own rounding and
+    /// headers do not count.
+    ///
+    /// ```
+    /// let pool = samovar::Pool::new(2 << 30);
+    /// let names = samovar::CacheBuilder::new().pool(&pool).weigh_bytes().build()?;
+    /// names.insert(7_u64, "x".repeat(1_000));
+    /// assert!((1_000..1_200).contains(&pool.weighted_size()));
+    /// # Ok::<(), samovar::BuildError>(())
+    /// ```
+    pub fn weigh_bytes(self) -> Self {
+        let mut builder = self.weigher(|key, value| {
+            (key.get_heap_size() as u64).saturating_add(value.get_heap_size() as u64)
+        });
+        builder.settings.weighs_bytes = true;
+        builder
+    }
+}
+
+/// Adds the cache's own bytes to a weigher of bytes, now that the settings which cost some are known.
+pub(crate) fn add_overhead<K: 'static, V: 'static>(
+    mut callbacks: Callbacks<K, V>,
+    settings: &Settings,
+) -> Callbacks<K, V> {
+    if let Some(heap) = callbacks.weigher.take_if(|_| settings.weighs_bytes) {
+        let overhead = overhead(&callbacks, settings) as u64;
+        callbacks.weigher = Some(Box::new(move |key, value| {
+            heap(key, value).saturating_add(overhead)
+        }));
+    }
+    callbacks
+}
+
+fn overhead<K, V>(callbacks: &Callbacks<K, V>, settings: &Settings) -> usize {
+    let idles = settings.expire_after_access.is_some();
+    let refreshes = settings.refresh_after_write.is_some();
+    let timed =
+        idles || refreshes || settings.expire_after_write.is_some() || callbacks.set_times();
+    let own_refresh = callbacks.refresh_on_write.is_some() || refreshes && settings.jitter > 0.0;
+    let optional = [
+        (settings.eviction == Eviction::WTinyLfu, ADMISSION),
+        (timed, TIMES),
+        (idles, DEADLINE),
+        (own_refresh, DEADLINE),
+        (callbacks.tether.is_some(), TETHER),
+    ];
+    let optional = optional.map(|(used, bytes)| if used { bytes } else { 0 });
+    let slot = size_of::<(K, V, [u8; SLOT_HEADER])>();
+    let arrays = slot + BOOKKEEPING + optional.iter().sum::<usize>();
+    INDEX + arrays + arrays / USED_PER_SPARE
+}
