@@ -38,6 +38,8 @@
 #![cfg_attr(docsrs, feature(doc_cfg))]
 
 mod builder;
+#[cfg(feature = "byte-size")]
+mod byte_size;
 mod cache;
 mod clock;
 #[cfg(feature = "serde")]
@@ -56,6 +58,7 @@ pub mod middleware;
 #[cfg(all(test, shuttle))]
 mod model;
 mod policy;
+mod pool;
 mod removal;
 mod runtime;
 mod stats;
@@ -66,6 +69,7 @@ mod tests;
 #[cfg(any(feature = "disk", feature = "redis"))]
 pub mod tier;
 mod trace;
+mod weak;
 
 /// The attribute that an implementation of [`CacheLoader`] needs.
 pub use async_trait::async_trait;
@@ -80,5 +84,6 @@ pub use hasher::{DefaultHashBuilder, DefaultHasher};
 pub use hot_keys::HotKey;
 pub use loader::CacheLoader;
 pub use policy::{Eviction, ParseEvictionError};
+pub use pool::{GiveWay, Pool, PoolBuilder, Share};
 pub use removal::{RemovalCause, RemovalEvents, removal_channel};
 pub use stats::Stats;

@@ -63,6 +63,8 @@ where
             Some(_) => LoaderKind::Closure,
         };
         settings.check(&callbacks, loader)?;
+        #[cfg(feature = "byte-size")]
+        let callbacks = crate::byte_size::add_overhead(callbacks, &settings);
 
         #[cfg(feature = "metrics")]
         let publisher = (settings.name.as_ref())
@@ -90,6 +92,11 @@ where
             !settings.without_background_task,
             publisher,
         );
+        if let Some(pool) = &settings.pool {
+            tended
+                .store
+                .set_budget(pool.join(Arc::clone(&tended) as _, &settings)?);
+        }
         Ok(AsyncCache::new(Loads::new(
             tended,
             settings.load_settings(source),

@@ -96,6 +96,7 @@ impl<K, V, S> CacheBuilder<K, V, S> {
     /// If the weigher panics, the value is treated as too heavy.
     pub fn weigher(mut self, weigher: impl Fn(&K, &V) -> u64 + Send + Sync + 'static) -> Self {
         self.callbacks.weigher = Some(Box::new(weigher));
+        self.settings.weighs_bytes = false;
         self
     }
 

@@ -1,7 +1,7 @@
 //! The settings that do not depend on keys and values, and the check that they agree.
 
 use crate::store::Callbacks;
-use crate::{BuildError, Clock, Eviction};
+use crate::{BuildError, Clock, Eviction, Pool};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,6 +10,10 @@ pub(crate) struct Settings {
     pub(crate) name: Option<Arc<str>>,
     pub(crate) max_entries: Option<u64>,
     pub(crate) max_weight: Option<u64>,
+    pub(crate) min_weight: Option<u64>,
+    pub(crate) pool: Option<Pool>,
+    /// Whether the weigher counts bytes on the heap, to which the cache adds its own.
+    pub(crate) weighs_bytes: bool,
     pub(crate) eviction: Eviction,
     pub(crate) record_stats: bool,
     pub(crate) hot_keys: Option<usize>,
@@ -79,7 +83,15 @@ impl Settings {
             (
                 "weigher",
                 weigher,
-                ("max_weight", self.max_weight.is_some()),
+                (
+                    "max_weight",
+                    self.max_weight.is_some() || self.pool.is_some() && self.max_entries.is_none(),
+                ),
+            ),
+            (
+                "min_weight",
+                self.min_weight.is_some(),
+                ("pool", self.pool.is_some()),
             ),
             (
                 "max_weight",
@@ -116,7 +128,13 @@ impl Settings {
             }
         }
 
+        let ceiling = self.max_entries.or(self.max_weight);
         let ranges = [
+            (
+                "min_weight",
+                "no more than `max_weight` or `max_entries`",
+                ceiling.is_none() || self.min_weight <= ceiling,
+            ),
             (
                 "jitter",
                 "between 0 and 1",

@@ -2,8 +2,10 @@
 
 mod pacer;
 mod task;
+mod tenant;
 
 pub(crate) use pacer::Pacer;
+pub(crate) use tenant::{Notice, Tenant};
 
 use crate::Clock;
 use crate::clock::Timekeeper;
@@ -59,6 +61,7 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Tended<K, V, S, C> {
     /// Works off all that is pending now, and waits for listeners that other passes are calling.
     pub(crate) async fn run_pending(&self) {
         let mut advance = true;
+        self.store.demand_full_sweep();
         while self.maintain(std::mem::take(&mut advance)) {
             yield_now().await;
         }
@@ -80,7 +83,9 @@ impl<K, V, S, C> Tended<K, V, S, C> {
 
 impl<K: Key, V: Value, S: Hashing, C: Channel> Maintained for Tended<K, V, S, C> {
     fn maintain(&self, advance: bool) -> bool {
-        let backlog = self.store.pass(advance).remains();
+        let uncollected = self.store.collect(advance);
+        let backlog = self.store.pass(advance).remains() || uncollected;
+        self.store.settle_budget();
         if let Some(publish) = self.publisher.as_ref().filter(|_| !backlog) {
             publish(&self.store);
         }

@@ -1,5 +1,6 @@
 //! The user's functions of a key and a value. The store calls them under no lock.
 
+use super::Tether;
 use crate::RemovalCause;
 use std::time::Duration;
 
@@ -14,6 +15,8 @@ pub(crate) struct Callbacks<K, V> {
     pub(crate) expire_on_read: Option<Adjust<K, V>>,
     pub(crate) refresh_on_write: Option<Measure<K, V, Duration>>,
     pub(crate) listener: Option<Listener<K, V>>,
+    /// Set for weak values. It is the crate's own, and runs under a shard's lock.
+    pub(crate) tether: Option<Measure<K, V, Box<dyn Tether>>>,
 }
 
 impl<K, V> Default for Callbacks<K, V> {
@@ -25,6 +28,7 @@ impl<K, V> Default for Callbacks<K, V> {
             expire_on_read: None,
             refresh_on_write: None,
             listener: None,
+            tether: None,
         }
     }
 }
@@ -70,6 +74,7 @@ impl<K: 'static, V: 'static> Callbacks<K, V> {
             expire_on_update: adjust(self.expire_on_update),
             expire_on_read: adjust(self.expire_on_read),
             refresh_on_write: measure(self.refresh_on_write, peek),
+            tether: measure(self.tether, peek),
             listener: self
                 .listener
                 .map(|f| Box::new(move |key, held, cause| f(key, unwrap(held), cause)) as _),

@@ -1,5 +1,6 @@
 //! Taking a claim on a key, and settling it with a value or without.
 
+use super::admit::{Permit, WriteTo};
 use super::claims::{Claim, Purpose, Standing};
 use super::ids::SHARDS;
 use super::record::USED;
@@ -167,7 +168,7 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
     #[inline]
     pub(crate) fn settle(&self, ticket: Ticket, fill: Fill<V>, announce: impl FnOnce(C)) {
         let Ticket { hash, purpose, .. } = ticket;
-        let appraisal = match &fill {
+        let mut appraisal = match &fill {
             Fill::Value(value) if self.callbacks.inspect_writes() => {
                 self.claimed_key(ticket).map_or(Appraisal::PLAIN, |key| {
                     self.appraise(hash, &key, value, None)
@@ -176,7 +177,8 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
             _ => Appraisal::PLAIN,
         };
         let mut aftermath = Aftermath::default();
-        let mut shard = self.shards[hash.shard()].write();
+        let target = matches!(fill, Fill::Value(_)).then_some(WriteTo::Claim(ticket.serial));
+        let (mut permit, mut shard) = self.lock_to_write(hash, &mut appraisal, target);
         let Some(Claim {
             key,
             standing,
@@ -209,10 +211,12 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
             }
         };
         drop(shard);
+        permit.iter_mut().for_each(Permit::end_turn);
         if let Some(channel) = channel {
             announce(channel);
         }
         self.conclude(aftermath);
+        self.give_back(permit);
         drop(unused);
     }
 

@@ -90,7 +90,9 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
 impl<K, V, S, C> Store<K, V, S, C> {
     /// Drops every entry without a word to the listener: nobody can use the cache any more.
     pub(crate) fn close(&self) {
-        drop(self.take_all());
+        let entries = self.take_all();
+        self.leave_budget();
+        drop(entries);
     }
 
     fn take_all(&self) -> Vec<Shard<K, V, C>> {

@@ -16,7 +16,7 @@ pub(super) struct Ledger {
     pub(super) timed: bool,
     versions: Column<Version>,
     pub(super) pinned: HashMap<EntryId, u64>,
-    pinned_weight: u128,
+    pub(super) pinned_weight: u128,
     /// The weight that the policy may hold: the limit less what is pinned.
     pub(super) room: u64,
     /// Entries heavier than all the room, which go without displacing anything.

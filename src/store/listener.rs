@@ -65,11 +65,20 @@ impl<K, V, S, C> Store<K, V, S, C> {
     }
 
     pub(super) fn begin_delivery(&self) -> Delivery<'_> {
-        NESTING.with(|depth| depth.set(depth.get().saturating_add(1)));
+        self.resume_delivery(self.open_delivery())
+    }
+
+    /// The first half of [`Store::begin_delivery`], for removals that are reported later.
+    pub(super) fn open_delivery(&self) -> u64 {
         let mut under_way = self.deliveries.0.lock();
         under_way.begun += 1;
         let number = under_way.begun;
         under_way.open.push(number);
+        number
+    }
+
+    pub(super) fn resume_delivery(&self, number: u64) -> Delivery<'_> {
+        NESTING.with(|depth| depth.set(depth.get().saturating_add(1)));
         Delivery {
             deliveries: &self.deliveries,
             number,

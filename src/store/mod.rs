@@ -5,9 +5,12 @@
 //! background task, tells the policy of the notes and removes what has expired or must go.
 
 mod admin;
+mod admit;
+mod budget;
 mod callbacks;
 mod claiming;
 mod claims;
+mod collect;
 mod column;
 mod deadlines;
 mod ids;
@@ -26,9 +29,11 @@ mod validate;
 mod write;
 
 pub(crate) use admin::Mark;
+pub(crate) use budget::{Budget, Demand, Shed, Turn, Usage};
 pub(crate) use callbacks::Callbacks;
 pub(crate) use claiming::{Claimed, Fill, Reload, Ticket, Waiting};
 pub(crate) use claims::Purpose;
+pub(crate) use collect::Tether;
 pub(crate) use deadlines::TimeRules;
 pub(crate) use ids::KeyHash;
 pub(crate) use journal::Totals;
@@ -40,6 +45,8 @@ use crate::policy::Eviction;
 use crate::stats::{Counter, Counters, Stats};
 use crate::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use crate::sync::{BiasedLock, Mutex};
+use budget::Tenancy;
+use collect::Sweep;
 use crossbeam_utils::CachePadded;
 use ids::SHARDS;
 use journal::Journal;
@@ -106,6 +113,8 @@ pub(crate) struct Store<K, V, S, C> {
     callbacks: Callbacks<K, V>,
     scheduler: Arc<dyn Scheduler>,
     on_due: OnceLock<DueHook<K>>,
+    tenancy: OnceLock<Box<Tenancy<K, V>>>,
+    sweep: Mutex<Sweep>,
     rings: Option<ReadRings>,
     hot_keys: Option<HotKeys<K>>,
     /// The rules that the shards have, or are being brought to.
@@ -132,6 +141,7 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
             hasher: settings.hasher,
             plain_reads: rings.is_none()
                 && hot_keys.is_none()
+                && settings.callbacks.tether.is_none()
                 && settings.callbacks.expire_on_read.is_none(),
             publish_stats: settings.publish_stats,
             counters: settings.record_stats.then(Counters::new),
@@ -142,6 +152,8 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
             callbacks: settings.callbacks,
             scheduler,
             on_due: OnceLock::new(),
+            tenancy: OnceLock::new(),
+            sweep: Mutex::default(),
             rings,
             hot_keys,
             rules: Mutex::new(settings.rules),

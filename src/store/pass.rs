@@ -3,7 +3,7 @@
 use super::ids::place;
 use super::journal::{Duty, Totals};
 use super::ledger::Ledger;
-use super::listener::nested_too_deep;
+use super::listener::{Delivery, nested_too_deep};
 use super::record::{KEEP_FRESH, USED};
 use super::shard::{Removed, Shard};
 use super::{Channel, Hashing, Key, Store, Value};
@@ -17,9 +17,9 @@ use crate::sync::MutexGuard;
 const BUDGET: usize = 512;
 
 /// What a pass found, to be dealt with once the policy lock is released.
-struct Harvest<K, V> {
-    removed: Vec<Removed<K, V>>,
-    gone: Totals,
+pub(super) struct Harvest<K, V> {
+    pub(super) removed: Vec<Removed<K, V>>,
+    pub(super) gone: Totals,
     due: Vec<K>,
 }
 
@@ -76,6 +76,26 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
 
     fn run_pass(&self, mut guard: MutexGuard<'_, Ledger>, advance: bool) -> Backlog {
         let ledger = &mut *guard;
+        let harvest = self.work(ledger, advance);
+        let backlog = Backlog {
+            timers: ledger.wheel.has_due(),
+            overweight: ledger.is_over_limit(),
+        };
+        let next_pass = if backlog.remains() {
+            Some(0)
+        } else {
+            ledger.wheel.next_wake()
+        };
+        let delivery = (!harvest.removed.is_empty()).then(|| self.begin_delivery());
+        drop(guard);
+
+        self.hand_over(harvest, next_pass, delivery);
+        backlog
+    }
+
+    /// The part of a pass under the policy lock.
+    #[inline]
+    pub(super) fn work(&self, ledger: &mut Ledger, advance: bool) -> Harvest<K, V> {
         let mut harvest = Harvest {
             removed: Vec::new(),
             gone: Totals::default(),
@@ -86,6 +106,9 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
         }
         let growth = self.journal.lock().drain_into(&mut ledger.notes);
         ledger.catch_up(self.limit());
+        if let Some(tenancy) = self.tenancy.get() {
+            tenancy.review(ledger);
+        }
         while let Some((id, version)) = ledger.misfits.pop() {
             if version == ledger.version(id) {
                 self.evict_entry(ledger, id, &mut harvest);
@@ -99,18 +122,17 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
         if harvest.gone.count > 0 {
             self.journal.lock().totals.subtract(harvest.gone);
         }
-        let backlog = Backlog {
-            timers: ledger.wheel.has_due(),
-            overweight: ledger.is_over_limit(),
-        };
-        let next_pass = if backlog.remains() {
-            Some(0)
-        } else {
-            ledger.wheel.next_wake()
-        };
-        let delivery = (!harvest.removed.is_empty()).then(|| self.begin_delivery());
-        drop(guard);
+        harvest
+    }
 
+    /// The part of a pass under no lock.
+    #[inline]
+    pub(super) fn hand_over(
+        &self,
+        harvest: Harvest<K, V>,
+        next_pass: Option<Nanos>,
+        delivery: Option<Delivery<'_>>,
+    ) {
         if let Some(moment) = next_pass {
             self.scheduler.request(moment);
         }
@@ -122,7 +144,6 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
         if let Some(hook) = self.on_due.get() {
             harvest.due.iter().for_each(hook);
         }
-        backlog
     }
 
     fn expire(&self, ledger: &mut Ledger, advance: bool, harvest: &mut Harvest<K, V>) {
@@ -201,7 +222,7 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
     }
 
     #[inline]
-    fn reap(
+    pub(super) fn reap(
         &self,
         shard: &mut Shard<K, V, C>,
         slot: u32,
@@ -225,7 +246,7 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
     }
 }
 
-struct HitCounters<'a, K, V, S, C>(&'a Store<K, V, S, C>);
+pub(super) struct HitCounters<'a, K, V, S, C>(pub(super) &'a Store<K, V, S, C>);
 
 impl<K, V, S, C> Hits for HitCounters<'_, K, V, S, C> {
     #[inline]

@@ -47,6 +47,7 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
             let Some((slot, record)) = shard.table.find(hash.short(), key) else {
                 drop(shard);
                 self.count(Counter::Misses, 1);
+                self.tell_budget_of_miss(hash);
                 return Lookup::Miss;
             };
             let quiet_until = shard.deadlines.quiet_until(slot);
@@ -79,6 +80,7 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
         let found = shard
             .table
             .find(hash.short(), key)
+            .filter(|&(slot, _)| !shard.tethers.is_abandoned(slot))
             .and_then(|(slot, record)| {
                 let now = shard
                     .deadlines
@@ -89,6 +91,7 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
         let Some((slot, record, now)) = found else {
             drop(shard);
             self.count(Counter::Misses, 1);
+            self.tell_budget_of_miss(hash);
             return Lookup::Miss;
         };
         record.hit();
@@ -195,7 +198,8 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
         let shard = self.shards[hash.shard()].read();
         let (slot, record) = shard.table.find(hash.short(), key)?;
         let now = self.clock.now();
-        (now < shard.deadlines.discard_at(slot)).then(|| Self::describe(&shard, slot, record, now))
+        (now < shard.deadlines.discard_at(slot) && !shard.tethers.is_abandoned(slot))
+            .then(|| Self::describe(&shard, slot, record, now))
     }
 
     /// Whether `key` has a value. Not a request.

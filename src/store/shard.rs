@@ -1,6 +1,7 @@
 //! Everything that one lock guards: some of the entries, their times, and the claims on their keys.
 
 use super::claims::Claims;
+use super::collect::Tethers;
 use super::column::Column;
 use super::deadlines::{Deadlines, TimeRules};
 use super::record::{KEEP_FRESH, Record};
@@ -24,6 +25,7 @@ pub(super) struct Shard<K, V, C> {
     pub(super) deadlines: Deadlines,
     weights: Column<Weight>,
     pub(super) claims: Claims<K, C>,
+    pub(super) tethers: Tethers,
 }
 
 /// An entry taken out of a shard, to be reported and dropped once no lock is held.
@@ -40,6 +42,7 @@ impl<K, V, C> Shard<K, V, C> {
             deadlines: Deadlines::new(rules),
             weights: Column::default(),
             claims: Claims::default(),
+            tethers: Tethers::default(),
         }
     }
 
@@ -56,9 +59,11 @@ impl<K, V, C> Shard<K, V, C> {
         }
     }
 
+    /// Whether the entry's time has run out, or its value is held weakly and by nobody else.
     #[inline]
     pub(super) fn has_expired(&self, slot: u32, clock: &Timekeeper) -> bool {
         self.deadlines.written(slot).is_some() && self.deadlines.expires_at(slot) <= clock.now()
+            || self.tethers.is_abandoned(slot)
     }
 
     /// The entry in `slot`, if there is one that readers can see.
@@ -99,13 +104,16 @@ impl<K, V, C> Shard<K, V, C> {
         let Record { key, value, .. } = self.table.remove(slot)?;
         let weight = self.weight(slot);
         self.weights.reset(slot);
+        self.tethers.cut(slot);
         self.deadlines.clear(slot);
         Some((Removed { key, value, cause }, weight))
     }
 
     #[inline]
     fn unless_expired(&self, slot: u32, cause: RemovalCause, clock: &Timekeeper) -> RemovalCause {
-        if cause != RemovalCause::Expired && self.has_expired(slot, clock) {
+        if self.tethers.is_abandoned(slot) {
+            RemovalCause::Collected
+        } else if cause != RemovalCause::Expired && self.has_expired(slot, clock) {
             RemovalCause::Expired
         } else {
             cause
@@ -121,13 +129,15 @@ impl<K, V, C> Shard<K, V, C> {
 
     /// The entries, as invalidated at `now`.
     pub(super) fn into_removed(self, now: Nanos) -> impl Iterator<Item = Removed<K, V>> {
-        let deadlines = self.deadlines;
+        let (deadlines, mut tethers) = (self.deadlines, self.tethers);
         self.table
             .into_records()
             .map(move |(slot, record)| Removed {
                 key: record.key,
                 value: record.value,
-                cause: if deadlines.expires_at(slot) <= now {
+                cause: if tethers.cut(slot) {
+                    RemovalCause::Collected
+                } else if deadlines.expires_at(slot) <= now {
                     RemovalCause::Expired
                 } else {
                     RemovalCause::Explicit

@@ -1,5 +1,6 @@
 //! Storing a value: what is worked out before the lock, done under it, and owed after it.
 
+use super::admit::{Permit, WriteTo};
 use super::deadlines::Lifetime;
 use super::ids::entry_id;
 use super::journal::{Duty, Note};
@@ -9,17 +10,18 @@ use super::shard::{Removed, Shard};
 use super::{Channel, Hashing, Key, KeyHash, Store, Value};
 use crate::RemovalCause;
 use crate::clock::{Nanos, nanos};
+use crate::policy::EntryId;
 use crate::trace::contain;
 use std::time::Duration;
 
 /// What the user's functions say of a value.
 #[derive(Clone, Copy)]
 pub(super) struct Appraisal {
-    weight: u64,
+    pub(super) weight: u64,
     lifetime: Lifetime,
     refresh: Option<Nanos>,
-    /// False if one of them panicked.
-    storable: bool,
+    /// False if one of them panicked, or a shared budget has no room.
+    pub(super) storable: bool,
 }
 
 impl Appraisal {
@@ -48,6 +50,8 @@ pub(super) struct Aftermath<K, V> {
     refused: Option<Removed<K, V>>,
     pub(super) duty: Duty,
     timed: bool,
+    /// The entry, if its value is held weakly.
+    tethered: Option<EntryId>,
 }
 
 impl<K, V> Default for Aftermath<K, V> {
@@ -58,6 +62,7 @@ impl<K, V> Default for Aftermath<K, V> {
             refused: None,
             duty: Duty::None,
             timed: false,
+            tethered: None,
         }
     }
 }
@@ -65,9 +70,10 @@ impl<K, V> Default for Aftermath<K, V> {
 impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
     pub(crate) fn insert(&self, key: K, value: V, lifetime: Option<Duration>) {
         let hash = self.hash(&key);
-        let appraisal = self.appraise(hash, &key, &value, lifetime);
+        let mut appraisal = self.appraise(hash, &key, &value, lifetime);
         let mut aftermath = Aftermath::default();
-        let mut shard = self.shards[hash.shard()].write();
+        let (mut permit, mut shard) =
+            self.lock_to_write(hash, &mut appraisal, Some(WriteTo::Key(&key)));
         shard.claims.revoke(hash.short(), &key);
         let incoming = Incoming {
             hash,
@@ -78,7 +84,9 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
         };
         self.put(&mut shard, incoming, &mut aftermath);
         drop(shard);
+        permit.iter_mut().for_each(Permit::end_turn);
         self.conclude(aftermath);
+        self.give_back(permit);
     }
 
     pub(super) fn appraise(
@@ -179,6 +187,10 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
             None => shard.table.insert(hash.short(), key, value),
         };
         shard.set_weight(slot, appraisal.weight);
+        if let Some(tether) = &self.callbacks.tether {
+            shard.tether(slot, tether);
+            aftermath.tethered = Some(entry_id(hash.shard(), slot));
+        }
         if timed {
             // A refresh leaves a live entry's idle time running.
             if is_access || !was_timed || shard.deadlines.expires_at(slot) <= now {
@@ -207,11 +219,13 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
     ) -> Option<Removed<K, V>> {
         let cause = if shard.deadlines.expires_at(slot) <= now {
             RemovalCause::Expired
+        } else if shard.tethers.is_abandoned(slot) {
+            RemovalCause::Collected
         } else {
             RemovalCause::Replaced
         };
         // Marks end with their entry, whether or not a pass has swept it yet.
-        let marks = if shard.deadlines.discard_at(slot) <= now {
+        let marks = if shard.deadlines.discard_at(slot) <= now || cause == RemovalCause::Collected {
             0
         } else {
             PINNED | KEEP_FRESH
@@ -290,5 +304,8 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
             self.report(removed);
         }
         self.perform(aftermath.duty);
+        if let Some(id) = aftermath.tethered {
+            self.collect_after_write(id);
+        }
     }
 }

@@ -1,6 +1,6 @@
 //! Every lock and atomic of the core, in one place so that a model checker can swap in its own.
 //!
-//! Lock order: the policy, then one shard, then the journal. Every other lock is a leaf.
+//! Lock order: a pool's turn, one policy, one shard, the journal. Every other lock is a leaf.
 //! Under a lock the only user code that runs is `Hash`, `Eq`, `Clone` and the clock.
 
 mod biased;
@@ -10,7 +10,7 @@ mod primitives;
 pub(crate) mod rt;
 mod seats;
 
-pub(crate) use biased::BiasedLock;
+pub(crate) use biased::{BiasedLock, WriteGuard};
 pub(crate) use primitives::{HashSeed, Mutex, MutexGuard, atomic, thread_local};
 #[cfg(all(test, shuttle))]
 pub(crate) use primitives::{Local, forget_locals};
