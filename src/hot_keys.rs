@@ -144,7 +144,7 @@ impl<K: Key> HotKeys<K> {
 impl<K: Key> Table<K> {
     fn decay(&mut self, now: Nanos) {
         let factor = (-seconds_between(self.decayed, now) / MEMORY_SECONDS).exp();
-        self.decayed = now;
+        self.decayed = self.decayed.max(now);
         for tally in self.tallies.values_mut() {
             tally.seen *= factor;
             tally.lead *= factor;

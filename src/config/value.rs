@@ -113,19 +113,27 @@ fn whole<T: FromStr<Err = ParseIntError>>(text: &str) -> Result<T, Refusal> {
 }
 
 fn duration(text: &str) -> Result<Duration, Refusal> {
-    if !text.ends_with(char::is_alphabetic) {
-        return Err(None);
+    // The terms are added up here, because humantime can panic on a sum that overflows.
+    let (mut sum, mut rest) = (Duration::ZERO, text);
+    loop {
+        let unit_start = rest.find(char::is_alphabetic).ok_or(None)?;
+        let after = rest[unit_start..].trim_start_matches(char::is_alphabetic);
+        let term = &rest[..rest.len() - after.len()];
+        // humantime would take "10M" for ten months.
+        if &term[unit_start..] == "M" {
+            return Err(Some(r#"write "m" for minutes, or "months""#.to_owned()));
+        }
+        let term = humantime::parse_duration(term).map_err(|error| match error {
+            humantime::DurationError::NumberOverflow => Some("it is out of range".to_owned()),
+            humantime::DurationError::UnknownUnit { .. } => Some(error.to_string()),
+            _ => None,
+        })?;
+        sum = sum.checked_add(term).ok_or_else(too_large)?;
+        if after.is_empty() {
+            return Ok(sum);
+        }
+        rest = after;
     }
-    // humantime would take "10M" for ten months.
-    let mut units = text.split(|letter: char| !letter.is_alphabetic());
-    if units.any(|unit| unit == "M") {
-        return Err(Some(r#"write "m" for minutes, or "months""#.to_owned()));
-    }
-    humantime::parse_duration(text).map_err(|error| match error {
-        humantime::DurationError::NumberOverflow => Some("it is out of range".to_owned()),
-        humantime::DurationError::UnknownUnit { .. } => Some(error.to_string()),
-        _ => None,
-    })
 }
 
 impl<T> Reader for Kind<T> {
