@@ -26,10 +26,27 @@ mod imp {
             Self::new(span)
         }
 
+        pub(crate) fn current() -> Self {
+            Self::new(tracing::Span::current())
+        }
+
+        /// Ties a child of the first of `callers` to the others. Filtered out, it becomes the first.
+        pub(crate) fn share_among(&mut self, callers: Vec<Self>) {
+            let mut callers = callers.into_iter().map(|caller| caller.0);
+            let first = callers.next().flatten();
+            let Some(span) = &self.0 else {
+                self.0 = first;
+                return;
+            };
+            for caller in callers.flatten() {
+                span.follows_from(&*caller);
+            }
+        }
+
         /// Where our own span is filtered out, takes the caller's along to another task.
         pub(crate) fn outlive_caller(&mut self) {
             if self.0.is_none() {
-                *self = Self::new(tracing::Span::current());
+                *self = Self::current();
             }
         }
 
@@ -57,6 +74,12 @@ mod imp {
         pub(crate) fn refresh(_cache: &str) -> Self {
             Self
         }
+
+        pub(crate) fn current() -> Self {
+            Self
+        }
+
+        pub(crate) fn share_among(&mut self, _callers: Vec<Self>) {}
 
         pub(crate) fn outlive_caller(&mut self) {}
 

@@ -31,7 +31,8 @@ impl<K, V> Batcher<K, V> {
 /// Takes keys while it is the batcher's `open` one, and only under that lock.
 struct Batch<K, V> {
     owner: u64,
-    keys: Mutex<Vec<K>>,
+    /// Each with the span that asked for it.
+    keys: Mutex<Vec<(K, Span)>>,
     full: Notify,
     result: SetOnce<Result<HashMap<K, V>, Failure>>,
 }
@@ -39,7 +40,7 @@ struct Batch<K, V> {
 impl<K: Key, V: Value, S: Hashing> Loads<K, V, S> {
     /// Adds `key` to the open batch, or opens one and starts the task that will send it.
     pub(super) fn fetch_in_batch(self: &Arc<Self>, batcher: &Batcher<K, V>, key: K) -> Loading<V> {
-        let wanted = key.clone();
+        let (wanted, caller) = (key.clone(), Span::current());
         let mut open = batcher.open.lock();
         let is_first = open.is_none();
         let batch = Arc::clone(open.get_or_insert_with(|| {
@@ -51,7 +52,7 @@ impl<K: Key, V: Value, S: Hashing> Loads<K, V, S> {
             })
         }));
         let mut keys = batch.keys.lock();
-        keys.push(key);
+        keys.push((key, caller));
         let is_full = keys.len() >= batcher.max_keys;
         drop(keys);
         if is_full {
@@ -86,10 +87,12 @@ struct Sender<K, V, S> {
 }
 
 impl<K: Key, V: Value, S: Hashing> Sender<K, V, S> {
-    async fn send(self, span: Span, max_delay: Duration) {
+    async fn send(self, mut span: Span, max_delay: Duration) {
         within(max_delay, self.batch.full.notified()).await;
         self.close();
-        let mut keys = std::mem::take(&mut *self.batch.keys.lock());
+        let keys = std::mem::take(&mut *self.batch.keys.lock());
+        let (mut keys, callers): (Vec<_>, _) = keys.into_iter().unzip();
+        span.share_among(callers);
         // A key comes twice if it was invalidated and asked for again while the batch was open.
         let mut seen = HashSet::with_capacity(keys.len());
         keys.retain(|key| seen.insert(key.clone()));
