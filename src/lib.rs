@@ -87,3 +87,12 @@ pub use policy::{Eviction, ParseEvictionError};
 pub use pool::{GiveWay, Pool, PoolBuilder, Share};
 pub use removal::{RemovalCause, RemovalEvents, removal_channel};
 pub use stats::Stats;
+
+/// Runs the Rust in the manual as doctests.
+#[cfg(doctest)]
+mod manual {
+    #[doc = include_str!("../README.md")]
+    struct Readme;
+    #[doc = include_str!("../docs/migrating.md")]
+    struct Migrating;
+}
