@@ -1,0 +1,11 @@
+//! Loading that protects a backend, through the public API and on paused time.
+
+mod backend;
+mod batching;
+mod compute;
+mod failures;
+mod get_all;
+mod limit;
+mod refresh;
+mod stale;
+mod together;
