@@ -90,7 +90,7 @@ impl Journal {
         let notes = self.notes.len() as u64;
         let batch = (self.totals.count / BATCHES_IN_CACHE).clamp(1, MAX_BATCH);
         let batch_weight = limit / BATCHES_IN_CACHE;
-        if notes >= MAX_BACKLOG * batch || self.growth > MAX_BACKLOG * batch_weight {
+        if notes >= MAX_BACKLOG * batch || self.growth > batch_weight.saturating_mul(MAX_BACKLOG) {
             Duty::Run
         } else if notes >= batch || self.growth > batch_weight {
             Duty::Offer
