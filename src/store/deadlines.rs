@@ -198,7 +198,8 @@ impl Deadlines {
         let span = self
             .rules
             .jittered(self.rules.refresh.min(own.unwrap_or(NEVER)));
-        if span == self.rules.refresh {
+        // A time of its own is written out even if it is the usual one, which may change.
+        if own.is_none() && span == self.rules.refresh {
             self.refresh_at.reset(slot);
         } else {
             self.refresh_at.set(slot, written.saturating_add(span));
