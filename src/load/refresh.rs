@@ -224,7 +224,7 @@ impl<K: Key, V: Value, S: Hashing> Worker<K, V, S> {
         while let Some(Job { ticket, work, span }) = self.next_job() {
             let loads = &self.loads;
             let mut lease = Lease::new(loads, ticket);
-            if loads.store().claimed_key(ticket).is_some() {
+            if loads.store().is_wanted(ticket) {
                 let start = || match work {
                     Work::Reload(request) => loads.fetch(request, false),
                     Work::Given(loading) => loading,

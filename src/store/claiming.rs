@@ -70,18 +70,20 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
         let mut shard = self.shards[hash.shard()].write();
         let live = shard.table.find(hash.short(), key);
         let live = live.filter(|&(slot, _)| !shard.has_expired(slot, &self.clock));
-        let current = live.map(|(_, record)| record.value.clone());
-        let (purpose, current) = match (purpose, current) {
-            (Purpose::Load, Some(value)) => return Claimed::Present(value),
-            (Purpose::Refresh, None) => (Purpose::Load, None),
-            other => other,
+        let purpose = match (purpose, live) {
+            (Purpose::Load, Some((_, record))) => return Claimed::Present(record.value.clone()),
+            (Purpose::Refresh, None) => Purpose::Load,
+            _ => purpose,
         };
+        let slot = live.map(|(slot, _)| slot);
         if let Some(claim) = shard.claims.holder(hash.short(), key) {
             if claim.purpose != Purpose::Refresh || purpose == Purpose::Refresh {
                 return Claimed::Held(Self::join(hash, claim));
             }
             claim.standing = Standing::Revoked;
         }
+        // Cloned only now: a clone that is not returned would be dropped under the lock.
+        let current = slot.and_then(|slot| Some(shard.table.get(slot)?.value.clone()));
         let ticket = Self::grant(&mut shard, hash, key.to_owned(), purpose, owner);
         Claimed::Granted(ticket, current)
     }
@@ -154,6 +156,13 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
         if let Some(claim) = shard.claims.get_mut(ticket.hash.short(), ticket.serial) {
             claim.standing = Standing::Revoked;
         }
+    }
+
+    /// Whether the result of a claim would be stored, or has someone waiting for it.
+    pub(crate) fn is_wanted(&self, ticket: Ticket) -> bool {
+        let shard = self.shards[ticket.hash.shard()].read();
+        let claim = shard.claims.get(ticket.hash.short(), ticket.serial);
+        claim.is_some_and(|claim| claim.standing == Standing::Good || claim.channel.is_some())
     }
 
     /// The key of a claim that is still good.

@@ -2,6 +2,7 @@
 
 use super::ids::{SHARDS, Version, entry_id};
 use super::journal::Duty;
+use super::listener::nested_too_deep;
 use super::record::{OWN_EXPIRY, Record};
 use super::shard::Shard;
 use super::{Channel, Hashing, Key, KeyHash, Store, Value};
@@ -127,6 +128,7 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
         }
         if let Some(rings) = &self.rings
             && rings.record(entry_id(hash.shard(), slot))
+            && !nested_too_deep()
         {
             self.try_pass();
         }
