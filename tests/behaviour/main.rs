@@ -1,0 +1,20 @@
+//! What the cache does in the hard cases, seen through its public API.
+
+mod callbacks;
+mod expiry;
+mod failures;
+mod iteration;
+mod lifecycle;
+mod loads;
+mod per_entry_expiry;
+mod races;
+mod recursion;
+mod refresh;
+mod refresh_on_request;
+mod runtimes;
+mod settings;
+mod size;
+mod statistics;
+mod support;
+mod surface;
+mod weight;
