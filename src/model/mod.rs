@@ -3,6 +3,14 @@
 //! `.ci/steps/model.sh` builds and runs them; docs/testing.md says what each one catches.
 
 mod biased;
+mod compute;
+mod eviction;
+mod failures;
+mod pool;
+mod single_flight;
+mod source;
+mod wake_up;
+mod writes;
 
 use crate::sync::{forget_locals, rt};
 use shuttle::rand::Rng;
@@ -40,6 +48,13 @@ pub(crate) fn check(model: impl Fn() + Clone + Send + Sync + 'static) {
 /// One of `options`, as part of the schedule.
 pub(crate) fn choose<T: Copy>(options: &[T]) -> T {
     options[shuttle::rand::thread_rng().gen_range(0..options.len())]
+}
+
+/// Gives the other threads a start of any length, which a random schedule seldom would.
+pub(crate) fn dawdle() {
+    for _ in 0..choose(&[0, 5, 10, 20, 30, 45]) {
+        rt::preempt();
+    }
 }
 
 /// Runs `work` on a new thread with a clone of `shared`. Call the result to join the thread.

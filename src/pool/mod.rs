@@ -7,8 +7,6 @@
 mod builder;
 mod ghosts;
 mod membership;
-#[cfg(all(test, shuttle))]
-mod model;
 mod roster;
 mod share;
 mod turn;

@@ -1,10 +1,11 @@
 //! The invariants that tie the shards, the journal and the ledger together.
 
 use super::ids::{SHARDS, entry_id};
-use super::journal::Totals;
+use super::journal::{Note, Totals};
 use super::record::PINNED;
 use super::{Channel, Hashing, Key, Store, Value};
 use crate::clock::NEVER;
+use std::collections::HashMap;
 
 impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
     /// Works off the backlog, then panics if an invariant is broken. The cache must be quiet.
@@ -56,5 +57,39 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
         assert_eq!(ledger.pinned.len(), pinned);
         assert_eq!(ledger.policy.weight(), evictable);
         assert!(evictable == 0 || totals.weight <= u128::from(self.limit()));
+    }
+
+    /// The invariants that hold without a pass, which would do away with the backlog. Returns the
+    /// number of notes in the journal. The cache must be quiet.
+    #[cfg_attr(shuttle, allow(dead_code))]
+    pub(crate) fn validate_backlog(&self) -> usize {
+        let ledger = self.ledger.lock();
+        ledger.policy.validate();
+        ledger.wheel.validate();
+        let notes = self.journal.lock().notes.clone();
+        let last_notes: HashMap<_, _> = (notes.iter())
+            .map(|note| match *note {
+                Note::Holds { id, version, .. } => (id, Some(version)),
+                Note::Vacant(id) => (id, None),
+            })
+            .collect();
+        let mut totals = Totals::default();
+        for index in 0..SHARDS {
+            let shard = self.shards[index].read();
+            for slot in 0..shard.table.slot_count() {
+                let id = entry_id(index, slot);
+                let version = shard.table.get(slot).map(|record| record.version);
+                match (last_notes.get(&id), version) {
+                    (Some(&noted), _) => assert_eq!(noted, version, "the last note is out of date"),
+                    (None, Some(version)) => assert_eq!(version, ledger.version(id)),
+                    (None, None) => assert!(!ledger.policy.contains(id)),
+                }
+                if version.is_some() {
+                    totals.add(shard.weight(slot));
+                }
+            }
+        }
+        assert_eq!(self.totals(), totals);
+        notes.len()
     }
 }

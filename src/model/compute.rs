@@ -1,0 +1,70 @@
+//! A compute that writes through leaves the cache and the source in agreement.
+
+use super::source::{Down, KEY, Stage};
+use super::writes::{loading, refreshing};
+use super::{check, choose, dawdle, fork};
+use crate::{CacheBuilder, Change};
+use shuttle::future::{block_on, yield_now};
+use std::sync::Arc;
+
+fn write_through(stage: &Stage) {
+    let source = Arc::clone(&stage.source);
+    let write = |_| async move {
+        dawdle();
+        source.set(2);
+        Ok::<_, Down>(choose(&[Some(2), None]).map_or(Change::Remove, Change::Put))
+    };
+    block_on(stage.cache.compute(KEY, write)).unwrap();
+    assert_eq!(block_on(stage.get()), Some(2));
+}
+
+fn compute_wins((stage, reader): (Stage, impl FnOnce())) {
+    dawdle();
+    write_through(&stage);
+    reader();
+    assert_eq!(stage.settled(), Some(2));
+}
+
+#[test]
+fn compute_follows_a_load() {
+    check(|| compute_wins(loading()));
+}
+
+#[test]
+fn compute_discards_a_refresh() {
+    check(|| compute_wins(refreshing()));
+}
+
+#[test]
+fn invalidated_compute_still_keeps_loads_out() {
+    check(|| {
+        let stage = Stage::new(CacheBuilder::new(), 1);
+        let reader = fork(&stage, async |stage| {
+            stage.invalidate();
+            assert!(stage.get().await.is_some());
+        });
+        compute_wins((stage, reader));
+    });
+}
+
+#[test]
+fn computes_lose_no_update() {
+    check(|| {
+        let stage = Stage::new(CacheBuilder::new(), 1);
+        let increment = |old: Option<u64>| async move {
+            yield_now().await;
+            Ok::<_, Down>(Change::Put(old.unwrap_or(1) + 1))
+        };
+        let direct = fork(&stage, async move |stage| {
+            stage.cache.compute(KEY, increment).await.unwrap();
+        });
+        // A compute inside a loader skips the key's queue, and meets the other at the claim.
+        let nested = stage.cache.get_or_load(&(KEY + 1), || async {
+            stage.cache.compute(KEY, increment).await.unwrap();
+            Err(Down)
+        });
+        assert!(block_on(nested).is_err());
+        direct();
+        assert_eq!(stage.settled(), Some(3));
+    });
+}
