@@ -12,13 +12,14 @@ mod support;
 
 use std::hint::{black_box, spin_loop};
 use std::process::ExitCode;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use clap::{Parser, ValueEnum};
 use foldhash::fast::RandomState;
 use samovar::CacheBuilder;
 use tokio::runtime::Runtime;
-use tokio::task::yield_now;
+use tokio::task::{spawn_blocking, yield_now};
 
 use support::caches::{Cache, Features, Moka, Name, PEERS, build_samovar, with_cache};
 use support::keys::{self, Key};
@@ -33,8 +34,9 @@ const CAPACITY: u64 = 2 * BULK;
 const INTERVAL: Duration = Duration::from_micros(10);
 /// Gets between two yields of the reader.
 const BURST: usize = 64;
+const LOOK_EVERY: Duration = Duration::from_millis(5);
 const IDLE_WATCH: Duration = Duration::from_secs(1);
-const LONGEST_WATCH: Duration = Duration::from_secs(30);
+const LONGEST_WATCH: Duration = Duration::from_secs(60);
 
 /// Measures the latency of hits while the cache is busy.
 #[derive(Parser)]
@@ -63,7 +65,12 @@ enum Phase {
     After,
 }
 
-#[derive(Default)]
+struct Get {
+    due: Instant,
+    sent: Instant,
+    done: Instant,
+}
+
 struct Timings {
     own: Vec<Duration>,
     from_due: Vec<Duration>,
@@ -173,14 +180,10 @@ fn growth<K: Key, C: Cache<K>>(runtime: &Runtime) -> Result<Timings> {
         let cache = C::create(CAPACITY, Features::None);
         cache.fill(0..RESIDENT).await;
         let growing = cache.clone();
-        let writer = tokio::spawn(async move {
-            for number in RESIDENT..RESIDENT + BULK {
-                growing.fetch(&K::from_number(number)).await;
-                if number.is_multiple_of(BURST as u64) {
-                    yield_now().await;
-                }
-            }
-        });
+        // A thread, as a task could share the reader's worker and hold it up with no lock at all.
+        let handle = runtime.handle().clone();
+        let writer =
+            spawn_blocking(move || handle.block_on(growing.fill(RESIDENT..RESIDENT + BULK)));
         watch(cache, move |_| {
             if writer.is_finished() {
                 Phase::After
@@ -232,51 +235,63 @@ fn expiry<C: Cache<u64>>(runtime: &Runtime, create: impl Fn(Deadline) -> C) -> R
     })
 }
 
-/// Times gets from the burst in which the event begins to the one after it has ended.
-async fn watch<K: Key, C: Cache<K>>(
-    cache: C,
-    phase: impl Fn(&C) -> Phase + Send + 'static,
-) -> Result<Timings> {
+/// Times the gets that come due during the event.
+///
+/// `phase` is asked from this thread, as counting entries takes locks that would stall the reader.
+async fn watch<K: Key, C: Cache<K>>(cache: C, phase: impl Fn(&C) -> Phase) -> Result<Timings> {
+    let end = Arc::new(OnceLock::new());
+    let reader = tokio::spawn(read(cache.clone(), Arc::clone(&end)));
+    let start = Instant::now();
+    let mut began = start;
+    let ended = loop {
+        let now = Instant::now();
+        match phase(&cache) {
+            Phase::After => break true,
+            _ if now > start + LONGEST_WATCH => break false,
+            Phase::Before => began = now,
+            Phase::During => {}
+        }
+        std::thread::sleep(LOOK_EVERY);
+    };
+    end.get_or_init(Instant::now);
+    let mut gets = reader.await?;
+    gets.retain(|get| get.due >= began);
+    if !ended || gets.is_empty() {
+        return Err(format!("the scenario did not run its course in {LONGEST_WATCH:?}").into());
+    }
+    Ok(Timings {
+        own: gets.iter().map(|get| get.done - get.sent).collect(),
+        from_due: gets.iter().map(|get| get.done - get.due).collect(),
+    })
+}
+
+/// Sends a get every [`INTERVAL`], until all that came due before `end` are done.
+async fn read<K: Key>(cache: impl Cache<K>, end: Arc<OnceLock<Instant>>) -> Vec<Get> {
     let stream: Vec<K> = keys::zipf(RESIDENT, 256 * BURST)
         .into_iter()
         .map(K::from_number)
         .collect();
-    let reader = tokio::spawn(async move {
-        let mut timings = Timings::default();
-        let start = Instant::now();
-        let mut due = start;
-        let mut ended = None;
-        for burst in stream.chunks(BURST).cycle() {
-            for key in burst {
-                due += INTERVAL;
-                while Instant::now() < due {
-                    spin_loop();
-                }
-                let before = Instant::now();
-                black_box(cache.fetch(key).await);
-                let after = Instant::now();
-                timings.own.push(after - before);
-                timings.from_due.push(after - due);
+    // Reserved, so that the reader never stops to move it.
+    let mut gets = Vec::with_capacity(LONGEST_WATCH.div_duration_f64(INTERVAL) as usize);
+    let mut due = Instant::now();
+    for burst in stream.chunks(BURST).cycle() {
+        for key in burst {
+            due += INTERVAL;
+            while Instant::now() < due {
+                spin_loop();
             }
-            match ended {
-                // Every request that came due during the event has now been served.
-                Some(ended) if due >= ended => return Some(timings),
-                Some(_) => {}
-                None if start.elapsed() > LONGEST_WATCH => break,
-                None => match phase(&cache) {
-                    Phase::Before => {
-                        timings.own.clear();
-                        timings.from_due.clear();
-                    }
-                    Phase::During => {}
-                    Phase::After => ended = Some(Instant::now()),
-                },
-            }
-            yield_now().await;
+            let sent = Instant::now();
+            black_box(cache.fetch(key).await);
+            gets.push(Get {
+                due,
+                sent,
+                done: Instant::now(),
+            });
         }
-        None
-    });
-    Ok(reader
-        .await?
-        .ok_or(format!("the scenario did not end within {LONGEST_WATCH:?}"))?)
+        if end.get().is_some_and(|&end| due >= end) {
+            break;
+        }
+        yield_now().await;
+    }
+    gets
 }

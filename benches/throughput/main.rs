@@ -33,7 +33,7 @@ struct Args {
     /// The caches to run beside samovar
     #[arg(long, value_delimiter = ',', default_values_t = PEERS)]
     peers: Vec<Name>,
-    /// Rounds for each cache and number of tasks, after one to warm up
+    /// Rounds for each cache and number of tasks
     #[arg(long, default_value_t = 9, value_parser = clap::value_parser!(u16).range(1..))]
     rounds: u16,
     /// The length of a round in milliseconds
@@ -206,33 +206,21 @@ fn compare<K: Key>(runtime: &Runtime, scenario: &Scenario, args: &Args) -> Vec<S
             &PEERS
         },
     );
-    let mut contenders: Vec<_> = (lineup.into_iter())
-        .map(|name| {
-            let samples: Vec<Vec<Sample>> = scenario.tasks.iter().map(|_| Vec::new()).collect();
-            (
-                name,
-                with_cache!(name, prepare::<K>(runtime, scenario, &stream)),
-                samples,
-            )
-        })
-        .collect();
-
     let length = Duration::from_millis(args.round_ms.into());
-    let count = contenders.len();
-    for round in 0..=usize::from(args.rounds) {
-        for (column, &tasks) in scenario.tasks.iter().enumerate() {
-            // A different cache goes first in each round.
-            for turn in 0..count {
-                let (_, run, samples) = &mut contenders[(round + turn) % count];
-                let sample = run(tasks, length);
-                if round > 0 {
-                    samples[column].push(sample);
-                }
+    let no_samples = || scenario.tasks.iter().map(|_| Vec::new()).collect();
+    let mut samples: Vec<Vec<Vec<Sample>>> = lineup.iter().map(|_| no_samples()).collect();
+    for round in 0..usize::from(args.rounds) {
+        // A different cache goes first in each round.
+        for index in (round..round + lineup.len()).map(|turn| turn % lineup.len()) {
+            // A new cache each time, so that no figure rests on one hash seed or place in memory.
+            let mut run = with_cache!(lineup[index], prepare::<K>(runtime, scenario, &stream));
+            for (&tasks, rounds) in scenario.tasks.iter().zip(&mut samples[index]) {
+                let _warm_up = run(tasks, length / 4);
+                rounds.push(run(tasks, length));
             }
         }
     }
-    contenders
-        .iter()
-        .map(|(name, _, samples)| Score::new(*name, samples))
+    (lineup.into_iter().zip(samples))
+        .map(|(name, samples)| Score::new(name, &samples))
         .collect()
 }

@@ -11,7 +11,7 @@ use crate::Scenario;
 use crate::support::caches::{Cache, take_loads};
 use crate::support::keys::Key;
 
-/// Gets between two looks at the clock. A task yields as often, so that every task has its turn.
+/// Gets between two looks at the clock.
 const CHUNK: usize = 4096;
 
 /// The length of a stream of keys: a whole number of chunks for each of up to 64 tasks.
@@ -44,9 +44,11 @@ pub(crate) fn prepare<'a, K: Key, C: Cache<K>>(
         }
         cache
     });
-    // A round goes on from where the last stopped, or a slow cache would see only a few keys.
+    // A run goes on from where the last stopped, or a slow cache would see the same keys again.
     let mut chunks_done = 0;
     Box::new(move |tasks, length| {
+        // Often enough that all tasks take turns, and no more: a yield can cost a thousand hits.
+        let turn = length / (4 * tasks as u32);
         let start = Instant::now();
         let counts = runtime.block_on(async {
             let workers = (0..tasks).map(|task| {
@@ -55,13 +57,14 @@ pub(crate) fn prepare<'a, K: Key, C: Cache<K>>(
                     cache.clone(),
                     Arc::clone(stream),
                     first_chunk,
+                    turn,
                     start + length,
                 )
             });
             workers.collect::<JoinSet<_>>().join_all().await
         });
         let elapsed = start.elapsed();
-        // Leave no background work to run in another cache's round.
+        // Leave no background work for the next run.
         runtime.block_on(cache.settle());
         let chunks: usize = counts.iter().map(|&(chunks, _)| chunks).sum();
         chunks_done += chunks / tasks;
@@ -79,9 +82,11 @@ async fn work<K: Key>(
     cache: impl Cache<K>,
     stream: Arc<[K]>,
     first_chunk: usize,
+    turn: Duration,
     deadline: Instant,
 ) -> (usize, u64) {
     let (mut chunks, mut loads) = (0, 0);
+    let mut turn_ends = Instant::now() + turn;
     loop {
         let from = (first_chunk + chunks) * CHUNK % STREAM;
         for key in &stream[from..from + CHUNK] {
@@ -89,9 +94,13 @@ async fn work<K: Key>(
         }
         chunks += 1;
         loads += take_loads();
-        yield_now().await;
-        if Instant::now() >= deadline {
+        let now = Instant::now();
+        if now >= deadline {
             return (chunks, loads);
+        }
+        if now >= turn_ends {
+            yield_now().await;
+            turn_ends = Instant::now() + turn;
         }
     }
 }
