@@ -1,0 +1,9 @@
+#!/usr/bin/env bash
+# The HTTP layer's tests that start a redis-server of their own.
+set -euo pipefail
+
+if ! command -v redis-server >/dev/null; then
+  apt-get update -qq && apt-get install -y -qq redis-server
+fi
+# One at a time, since the proxies run with the default timeout on Redis.
+cargo test --all-features --test middleware -- --ignored --test-threads 1

@@ -1,0 +1,158 @@
+//! The proxy: a hyper client behind the cache layer.
+
+use std::net::SocketAddr;
+
+use anyhow::{Context, ensure};
+use axum::Router;
+use axum::body::Body;
+use axum::extract::{Request, State};
+use axum::response::{IntoResponse, Response};
+use http::header::{CONNECTION, HOST, TE, VIA};
+use http::{HeaderMap, HeaderValue, StatusCode, Uri, Version};
+use hyper_util::client::legacy::Client;
+use hyper_util::client::legacy::connect::HttpConnector;
+use hyper_util::rt::TokioExecutor;
+use samovar::middleware::http::{HttpCache, HttpCacheService};
+use tokio::net::TcpListener;
+use tower::{Layer, ServiceExt};
+
+/// A caching reverse proxy.
+#[derive(clap::Parser)]
+pub(crate) struct Args {
+    /// The address to serve on. Port 0 takes a free one.
+    #[arg(long, value_name = "ADDR")]
+    listen: SocketAddr,
+    /// The origin, as http://host:port with an optional path prefix.
+    #[arg(long, value_name = "URL")]
+    upstream: Uri,
+    /// The most memory for stored responses.
+    #[arg(long, value_name = "BYTES", default_value_t = 256 << 20)]
+    max_bytes: u64,
+    /// Keeps up to 1 GiB of responses in this folder, across restarts.
+    #[cfg(feature = "disk")]
+    #[arg(long, value_name = "DIR")]
+    disk: Option<std::path::PathBuf>,
+    /// Shares responses and invalidations with the other instances that use this Redis.
+    #[cfg(feature = "redis")]
+    #[arg(long, value_name = "URL")]
+    redis: Option<String>,
+}
+
+#[derive(Clone)]
+struct Proxy {
+    /// Without a final slash.
+    upstream: String,
+    client: HttpCacheService<Client<HttpConnector, Body>>,
+}
+
+pub(crate) async fn run(args: Args) -> anyhow::Result<()> {
+    ensure!(
+        args.upstream.scheme_str() == Some("http") && args.upstream.query().is_none(),
+        "--upstream must look like http://host:port, with no query; this example has no TLS"
+    );
+    let builder = HttpCache::builder().max_bytes(args.max_bytes);
+    #[cfg(any(feature = "disk", feature = "redis"))]
+    let builder = match tiers(&args).await? {
+        Some(tiers) => builder.tiers(tiers),
+        None => builder,
+    };
+    let cache = builder.build()?;
+
+    let mut connector = HttpConnector::new();
+    connector.set_nodelay(true);
+    let proxy = Proxy {
+        upstream: args.upstream.to_string().trim_end_matches('/').to_owned(),
+        client: cache.layer(Client::builder(TokioExecutor::new()).build(connector)),
+    };
+    let listener = TcpListener::bind(args.listen)
+        .await
+        .with_context(|| format!("cannot listen on {}", args.listen))?;
+    println!("listening on http://{}", listener.local_addr()?);
+    let listener =
+        axum::serve::ListenerExt::tap_io(listener, |stream| drop(stream.set_nodelay(true)));
+    tokio::select! {
+        served = axum::serve(listener, Router::new().fallback(forward).with_state(proxy)) => served?,
+        interrupted = tokio::signal::ctrl_c() => interrupted?,
+    }
+    #[cfg(any(feature = "disk", feature = "redis"))]
+    cache.close().await?;
+    Ok(())
+}
+
+#[cfg(any(feature = "disk", feature = "redis"))]
+async fn tiers(args: &Args) -> anyhow::Result<Option<samovar::tier::Tiers>> {
+    let none = || samovar::tier::Tiers::new("proxy");
+    let mut tiers = None;
+    #[cfg(feature = "disk")]
+    if let Some(dir) = &args.disk {
+        let disk = samovar::tier::DiskTier::builder(dir, 1 << 30)
+            .open()
+            .await?;
+        tiers = Some(tiers.unwrap_or_else(none).local(disk));
+    }
+    #[cfg(feature = "redis")]
+    if let Some(url) = &args.redis {
+        let redis = samovar::tier::RedisTier::builder(url, "samovar-proxy")
+            .connect()
+            .await?;
+        tiers = Some(tiers.unwrap_or_else(none).shared(redis));
+    }
+    Ok(tiers)
+}
+
+/// Rewrites the request before the cache sees it, so that the key and `Vary` are those of the
+/// request that the origin gets, and every instance agrees on them.
+async fn forward(State(proxy): State<Proxy>, mut request: Request) -> Response {
+    let path = request
+        .uri()
+        .path_and_query()
+        .map(|path| path.as_str())
+        .filter(|path| path.starts_with('/'));
+    let Some(Ok(uri)) = path.map(|path| format!("{}{path}", proxy.upstream).parse()) else {
+        return (
+            StatusCode::BAD_REQUEST,
+            "the request target is not a path\n",
+        )
+            .into_response();
+    };
+    *request.uri_mut() = uri;
+    *request.version_mut() = Version::HTTP_11;
+    let headers = request.headers_mut();
+    let takes_trailers = headers.get(TE).is_some_and(|te| te == "trailers");
+    remove_hop_by_hop(headers);
+    headers.remove(HOST);
+    headers.append(VIA, HeaderValue::from_static("1.1 samovar"));
+    if takes_trailers {
+        headers.insert(TE, HeaderValue::from_static("trailers"));
+    }
+    match proxy.client.oneshot(request).await {
+        Ok(mut response) => {
+            remove_hop_by_hop(response.headers_mut());
+            *response.version_mut() = Version::HTTP_11;
+            response.map(Body::new)
+        }
+        Err(error) => {
+            tracing::warn!("the upstream failed: {:#}", anyhow::Error::new(error));
+            (StatusCode::BAD_GATEWAY, "the upstream did not answer\n").into_response()
+        }
+    }
+}
+
+/// RFC 9110, section 7.6.1.
+fn remove_hop_by_hop(headers: &mut HeaderMap) {
+    let lines: Vec<HeaderValue> = headers.get_all(CONNECTION).iter().cloned().collect();
+    let listed = lines
+        .iter()
+        .flat_map(|line| line.to_str().unwrap_or_default().split(','));
+    let always = [
+        "connection",
+        "keep-alive",
+        "proxy-connection",
+        "te",
+        "transfer-encoding",
+        "upgrade",
+    ];
+    for name in listed.chain(always) {
+        headers.remove(name.trim());
+    }
+}

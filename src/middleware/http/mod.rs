@@ -1,0 +1,44 @@
+//! A shared HTTP cache, to RFC 9111 and RFC 5861, for axum routers and hyper clients and servers.
+//!
+//! Start at [`HttpCache`]. **Put authentication outside this layer:** a stored response is served
+//! without calling anything inside it.
+
+// A request passes through `service`, which answers a fresh hit at once. Otherwise `lookup` waits
+// for a request in flight or takes a ticket from `flights`, `fetch` asks the origin, and `fill`
+// collects the body and commits it to `store`. Every decision is made in `rules`.
+
+mod background;
+mod body;
+mod builder;
+mod cache;
+mod change;
+#[cfg(any(feature = "disk", feature = "redis"))]
+mod encoding;
+mod fetch;
+mod fill;
+mod flights;
+mod lookup;
+mod resource;
+mod rules;
+mod service;
+mod stats;
+mod store;
+#[cfg(any(feature = "disk", feature = "redis"))]
+mod tiered;
+mod uncacheable;
+
+pub use body::{BodyError, CacheBody};
+pub use builder::{HttpBuildError, HttpCacheBuilder};
+pub use cache::{HttpCache, PurgeError};
+pub use service::{HttpCacheFuture, HttpCacheService};
+pub use stats::HttpStats;
+
+type BoxError = Box<dyn std::error::Error + Send + Sync>;
+
+/// The wall clock, plus however far a test has advanced tokio's paused clock.
+fn now() -> rules::Timestamp {
+    let advanced = tokio::time::Instant::now()
+        .into_std()
+        .saturating_duration_since(std::time::Instant::now());
+    std::time::UNIX_EPOCH.elapsed().unwrap_or_default() + advanced
+}

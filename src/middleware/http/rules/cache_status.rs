@@ -1,0 +1,102 @@
+//! `Cache-Status` (RFC 9211): what the cache did with a request.
+
+use std::fmt::Write as _;
+
+use http::{HeaderMap, HeaderName, StatusCode};
+
+use super::head::Refusal;
+use super::syntax;
+
+const CACHE_STATUS: HeaderName = HeaderName::from_static("cache-status");
+
+/// Why a request went towards the origin.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Forward {
+    Bypass,
+    Method,
+    UriMiss,
+    VaryMiss,
+    Request,
+    Stale,
+}
+
+/// This cache's member of the field. The default is a hit.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct CacheStatus {
+    pub(crate) forward: Option<Forward>,
+    /// The origin's status, if the client gets another response.
+    pub(crate) forward_status: Option<StatusCode>,
+    pub(crate) ttl: Option<i64>,
+    pub(crate) stored: bool,
+    /// Set if the request waited for another: whether it could use that response.
+    pub(crate) collapsed: Option<bool>,
+    pub(crate) refusal: Option<Refusal>,
+}
+
+impl CacheStatus {
+    pub(crate) fn forwarded(reason: Forward) -> Self {
+        Self {
+            forward: Some(reason),
+            ..Self::default()
+        }
+    }
+
+    /// Adds the member after those of caches nearer the origin. `name` is a token.
+    pub(crate) fn append_to(&self, headers: &mut HeaderMap, name: &str) {
+        let mut member = String::with_capacity(name.len() + 32);
+        member.push_str(name);
+        member.push_str(match self.forward {
+            None => "; hit",
+            Some(Forward::Bypass) => "; fwd=bypass",
+            Some(Forward::Method) => "; fwd=method",
+            Some(Forward::UriMiss) => "; fwd=uri-miss",
+            Some(Forward::VaryMiss) => "; fwd=vary-miss",
+            Some(Forward::Request) => "; fwd=request",
+            Some(Forward::Stale) => "; fwd=stale",
+        });
+        // Writing to a string cannot fail.
+        if let Some(status) = self.forward_status {
+            let _ = write!(member, "; fwd-status={}", status.as_str());
+        }
+        if let Some(ttl) = self.ttl {
+            let _ = write!(member, "; ttl={ttl}");
+        }
+        if self.stored {
+            member.push_str("; stored");
+        }
+        if let Some(reused) = self.collapsed {
+            member.push_str(if reused {
+                "; collapsed"
+            } else {
+                "; collapsed=?0"
+            });
+        }
+        if let Some(refusal) = self.refusal {
+            member.extend(["; detail=", detail(refusal)]);
+        }
+        // A map that is full goes without.
+        let _ = headers.try_append(CACHE_STATUS, syntax::generated(member));
+    }
+}
+
+fn detail(refusal: Refusal) -> &'static str {
+    match refusal {
+        Refusal::Status => "status",
+        Refusal::NoStore => "no-store",
+        Refusal::Private => "private",
+        Refusal::Authorization => "authorization",
+        Refusal::SetCookie => "set-cookie",
+        Refusal::Vary => "vary",
+        Refusal::Stream => "stream",
+        Refusal::NoLifetime => "no-lifetime",
+        Refusal::TooLarge => "too-large",
+    }
+}
+
+/// Whether `name` is a token of a structured field (RFC 8941, section 3.3.4).
+pub(crate) fn is_token(name: &str) -> bool {
+    name.starts_with(|c: char| c.is_ascii_alphabetic())
+        && name
+            .bytes()
+            .all(|byte| byte.is_ascii_alphanumeric() || b"-_.:/".contains(&byte))
+}

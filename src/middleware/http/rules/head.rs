@@ -1,0 +1,290 @@
+//! Which responses are stored, and which of their fields (section 3).
+
+use std::time::Duration;
+
+use http::header::{
+    AGE, AUTHORIZATION, CACHE_CONTROL, CONNECTION, CONTENT_TYPE, DATE, SET_COOKIE, VARY,
+};
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
+
+use super::directives::{Directives, Seconds};
+use super::freshness::{Freshness, Timing};
+use super::vary::Selector;
+use super::{Timestamp, syntax, validation};
+
+/// Fields that belong to one connection or one client.
+const NEVER_STORED: [&str; 12] = [
+    "authentication-info",
+    "authorization",
+    "connection",
+    "keep-alive",
+    "proxy-authenticate",
+    "proxy-authentication-info",
+    "proxy-authorization",
+    "proxy-connection",
+    "set-cookie",
+    "te",
+    "transfer-encoding",
+    "upgrade",
+];
+
+/// The user's choices about what is stored.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Settings {
+    pub(crate) default_ttl: Option<Duration>,
+    pub(crate) allow_set_cookie: bool,
+    /// Whether what is stored outlives the process, and so must hold no trace of a credential.
+    pub(crate) persistent: bool,
+}
+
+/// Why a response is not stored.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Refusal {
+    Status,
+    NoStore,
+    Private,
+    Authorization,
+    SetCookie,
+    Vary,
+    Stream,
+    NoLifetime,
+    TooLarge,
+}
+
+/// All of a stored response but its body. It holds nothing that belongs to one client.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Head {
+    pub(crate) status: StatusCode,
+    pub(crate) headers: HeaderMap,
+    /// Parsed from `headers`.
+    pub(crate) directives: Directives,
+    pub(crate) freshness: Freshness,
+    pub(crate) selector: Selector,
+}
+
+impl Head {
+    /// Decides whether the response to a GET with the fields `request` may be shared.
+    pub(crate) fn admit(
+        settings: &Settings,
+        request: &HeaderMap,
+        status: StatusCode,
+        headers: &HeaderMap,
+        timing: Timing,
+    ) -> Result<Self, Refusal> {
+        let directives = Directives::parse(headers);
+        let refuse_if = |condition, refusal| if condition { Err(refusal) } else { Ok(()) };
+        refuse_if(answers_one_request(status), Refusal::Status)?;
+        if directives.must_understand {
+            refuse_if(status.canonical_reason().is_none(), Refusal::Status)?;
+        } else {
+            refuse_if(directives.no_store, Refusal::NoStore)?;
+        }
+        refuse_if(directives.private, Refusal::Private)?;
+        // Stored without these two, a response would lose the limits they put on it.
+        refuse_if(is_hop_by_hop(headers, &CACHE_CONTROL), Refusal::NoStore)?;
+        refuse_if(is_hop_by_hop(headers, &VARY), Refusal::Vary)?;
+        let authorized = request.contains_key(AUTHORIZATION);
+        refuse_if(
+            authorized && !directives.shares_authorized(),
+            Refusal::Authorization,
+        )?;
+        refuse_if(
+            headers.contains_key(SET_COOKIE) && !settings.allow_set_cookie,
+            Refusal::SetCookie,
+        )?;
+        refuse_if(is_endless(headers), Refusal::Stream)?;
+        let selector = Selector::of(headers, request).ok_or(Refusal::Vary)?;
+        refuse_if(
+            settings.persistent && selector.covers_credentials(request),
+            Refusal::Vary,
+        )?;
+        let freshness = Freshness::of(status, headers, &directives, settings.default_ttl, timing)
+            .ok_or(Refusal::NoLifetime)?;
+
+        let mut headers = shareable_fields(headers);
+        headers
+            .entry(DATE)
+            .or_insert_with(|| syntax::format_date(timing.received));
+        // The age lives in `freshness`. The field keeps its slot, so that a hit need not grow the map.
+        headers.insert(AGE, HeaderValue::from_static("0"));
+        let head = Self {
+            status,
+            headers,
+            directives,
+            freshness,
+            selector,
+        };
+        let usable =
+            !directives.no_cache && !head.time_to_keep(timing.received, Duration::ZERO).is_zero();
+        refuse_if(!usable && !head.has_validator(), Refusal::NoLifetime)?;
+        Ok(head)
+    }
+
+    pub(crate) fn has_validator(&self) -> bool {
+        validation::has_validator(&self.headers)
+    }
+
+    /// How much longer the response is worth its space, if it is kept `keep_stale` past its lifetime.
+    pub(crate) fn time_to_keep(&self, now: Timestamp, keep_stale: Duration) -> Duration {
+        let granted = self
+            .directives
+            .stale_while_revalidate
+            .max(self.directives.stale_if_error);
+        let granted = granted.filter(|_| !self.directives.forbids_stale());
+        let grace = granted.map_or(Duration::ZERO, Seconds::get).max(keep_stale);
+        // What came stale can still be validated, so its grace runs from arrival.
+        let overdue = if self.has_validator() {
+            keep_stale
+        } else {
+            Duration::ZERO
+        };
+        let by_lifetime = self.freshness.lifetime.saturating_add(grace);
+        let by_arrival = self.freshness.initial_age.saturating_add(overdue);
+        by_lifetime
+            .max(by_arrival)
+            .saturating_sub(self.freshness.age(now))
+    }
+}
+
+/// A copy of `fields` without those of one connection or client (section 3.1).
+///
+/// The values are copied too: a parser's are slices that would keep its whole buffer alive.
+pub(crate) fn shareable_fields(fields: &HeaderMap) -> HeaderMap {
+    let listed: Vec<_> = syntax::list(fields, CONNECTION)
+        .flat_map(HeaderName::from_bytes)
+        .collect();
+    let copy = |(name, value): (&HeaderName, &HeaderValue)| {
+        let mut copy = HeaderValue::from_bytes(value.as_bytes()).ok()?;
+        copy.set_sensitive(value.is_sensitive());
+        Some((name.clone(), copy))
+    };
+    let shareable =
+        |name: &HeaderName| !NEVER_STORED.contains(&name.as_str()) && !listed.contains(name);
+    fields
+        .iter()
+        .filter(|(name, _)| shareable(name))
+        .filter_map(copy)
+        .collect()
+}
+
+fn is_hop_by_hop(headers: &HeaderMap, name: &HeaderName) -> bool {
+    syntax::list(headers, CONNECTION).any(|listed| listed.eq_ignore_ascii_case(name.as_ref()))
+}
+
+/// Statuses that depend on more of the request than its URL, and those RFC 6585 keeps from caches.
+fn answers_one_request(status: StatusCode) -> bool {
+    matches!(
+        status.as_u16(),
+        ..200 | 206 | 304 | 407 | 412 | 416 | 428 | 429 | 431 | 511
+    )
+}
+
+fn is_endless(headers: &HeaderMap) -> bool {
+    let media_type = headers
+        .get(CONTENT_TYPE)
+        .and_then(|v| syntax::split(v.as_bytes(), b";").next());
+    media_type.is_some_and(|media_type| {
+        media_type.eq_ignore_ascii_case(b"text/event-stream")
+            || media_type.eq_ignore_ascii_case(b"multipart/x-mixed-replace")
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::testing::{INSTANT, T0, admit, fields, head, secs};
+    use super::*;
+
+    #[test]
+    fn each_refusal_has_its_cause() {
+        for (request, status, more, refusal) in [
+            ("", 206, "", Refusal::Status),
+            ("", 429, "", Refusal::Status),
+            ("", 599, ", must-understand", Refusal::Status),
+            ("", 200, ", No-Store", Refusal::NoStore),
+            ("", 200, "\nconnection: Cache-Control", Refusal::NoStore),
+            ("", 200, ", public, private", Refusal::Private),
+            ("authorization: x", 200, "", Refusal::Authorization),
+            ("", 200, "\nset-cookie: a=b", Refusal::SetCookie),
+            ("", 200, "\nvary: a, *", Refusal::Vary),
+            (
+                "",
+                200,
+                "\ncontent-type: Text/Event-Stream; charset=utf-8",
+                Refusal::Stream,
+            ),
+            ("", 200, ", no-cache", Refusal::NoLifetime),
+            ("", 200, "\nage: 60", Refusal::NoLifetime),
+        ] {
+            let response = format!("cache-control: max-age=60{more}");
+            assert_eq!(
+                admit(request, status, &response),
+                Err(refusal),
+                "{response}"
+            );
+        }
+    }
+
+    #[test]
+    fn three_directives_share_a_response_to_authorization() {
+        for directive in ["public", "must-revalidate", "s-maxage=5"] {
+            let response = format!("cache-control: max-age=5, {directive}");
+            assert!(
+                admit("authorization: x", 200, &response).is_ok(),
+                "{directive}"
+            );
+        }
+    }
+
+    #[test]
+    fn must_understand_overrides_no_store_for_a_known_status() {
+        assert!(
+            admit(
+                "",
+                200,
+                "cache-control: max-age=5, no-store, must-understand"
+            )
+            .is_ok()
+        );
+    }
+
+    #[test]
+    fn fields_of_one_connection_or_client_are_left_out() {
+        let settings = Settings {
+            allow_set_cookie: true,
+            ..Settings::default()
+        };
+        let response =
+            fields("etag: \"1\"\nconnection: A\na: 1\nb: 2\nb: 3\nset-cookie: s=1\nte: x");
+        let head = Head::admit(&settings, &fields(""), StatusCode::OK, &response, INSTANT).unwrap();
+        let expected = "etag: \"1\"\nb: 2\nb: 3\nage: 0\ndate: Sun, 09 Sep 2001 01:46:40 GMT";
+        assert_eq!(head.headers, fields(expected));
+    }
+
+    #[test]
+    fn a_persistent_store_takes_nothing_selected_by_a_credential() {
+        let settings = Settings {
+            persistent: true,
+            ..Settings::default()
+        };
+        let response = fields("cache-control: public, max-age=5\nvary: Authorization");
+        let admit = |request| {
+            Head::admit(
+                &settings,
+                &fields(request),
+                StatusCode::OK,
+                &response,
+                INSTANT,
+            )
+        };
+        assert_eq!(admit("authorization: x"), Err(Refusal::Vary));
+        assert!(admit("").is_ok());
+    }
+
+    #[test]
+    fn a_response_is_kept_for_its_lifetime_and_its_longest_grace() {
+        let kept = |lines| head(lines).time_to_keep(T0 + secs(1), secs(10)).as_secs();
+        assert_eq!(kept("cache-control: max-age=5"), 14);
+        assert_eq!(kept("cache-control: max-age=5, stale-if-error=100"), 104);
+        assert_eq!(kept("cache-control: max-age=5\nage: 900\netag: \"1\""), 9);
+    }
+}

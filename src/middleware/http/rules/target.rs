@@ -1,0 +1,231 @@
+//! The URL that a response is stored under, and those that a change invalidates (section 4.4).
+
+use http::header::{CONTENT_LOCATION, HOST, LOCATION};
+use http::uri::Scheme;
+use http::{HeaderMap, Request, Uri};
+
+/// `scheme://host[:port]/path[?query]`, with the origin in lower case and no default port.
+///
+/// Path and query stay as they were sent, since only the origin knows which spellings are equal.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Target {
+    url: String,
+    /// Where the path starts.
+    origin_end: usize,
+}
+
+impl Target {
+    /// Returns `None` if the request's host or path cannot be read.
+    pub(crate) fn of<B>(request: &Request<B>) -> Option<Self> {
+        let uri = request.uri();
+        let scheme = uri
+            .scheme()
+            .or_else(|| request.extensions().get::<Scheme>());
+        let authority = match (uri.authority(), request.headers().get(HOST)) {
+            (Some(authority), _) => authority.as_str(),
+            (None, Some(host)) => host.to_str().ok()?,
+            (None, None) => "localhost",
+        };
+        Self::new(
+            scheme.map_or("http", Scheme::as_str),
+            authority,
+            uri.path(),
+            uri.query(),
+        )
+    }
+
+    /// Returns `None` unless `uri` is absolute.
+    pub(crate) fn absolute(uri: &Uri) -> Option<Self> {
+        Self::new(
+            uri.scheme_str()?,
+            uri.authority()?.as_str(),
+            uri.path(),
+            uri.query(),
+        )
+    }
+
+    pub(crate) fn new(
+        scheme: &str,
+        authority: &str,
+        path: &str,
+        query: Option<&str>,
+    ) -> Option<Self> {
+        // Anything else could pose as a path, or is a user name and password.
+        let allowed = |byte: u8| byte.is_ascii_alphanumeric() || b".-_~:[]%".contains(&byte);
+        if !authority.bytes().all(allowed) || !path.starts_with('/') {
+            return None;
+        }
+        let authority = without_default_port(scheme, authority);
+        let length = scheme.len() + authority.len() + path.len() + query.map_or(0, str::len);
+        let mut url = String::with_capacity(length + "://?".len());
+        url.extend([scheme, "://", authority]);
+        url.make_ascii_lowercase();
+        let origin_end = url.len();
+        url.push_str(path);
+        if let Some(query) = query {
+            url.extend(["?", query]);
+        }
+        Some(Self { url, origin_end })
+    }
+
+    pub(crate) fn as_str(&self) -> &str {
+        &self.url
+    }
+
+    fn scheme_and_authority(&self) -> (&str, &str) {
+        self.url[..self.origin_end]
+            .split_once("://")
+            .unwrap_or_default()
+    }
+
+    /// The same URL with `http` for `https`, or the reverse.
+    pub(crate) fn with_other_scheme(&self) -> Option<Self> {
+        let (scheme, authority) = self.scheme_and_authority();
+        let other = if scheme == "https" { "http" } else { "https" };
+        Self::new(other, authority, &self.url[self.origin_end..], None)
+    }
+
+    /// Whether `request` names a second host, which the service might answer for instead.
+    pub(crate) fn is_ambiguous<B>(&self, request: &Request<B>) -> bool {
+        let mut hosts = request.headers().get_all(HOST).iter();
+        let differs = |host: &http::HeaderValue| {
+            let (scheme, authority) = self.scheme_and_authority();
+            !host.to_str().is_ok_and(|host| {
+                without_default_port(scheme, host).eq_ignore_ascii_case(authority)
+            })
+        };
+        let first = hosts.next();
+        hosts.next().is_some()
+            || (request.uri().authority().is_some() && first.is_some_and(differs))
+    }
+
+    /// The other URLs of this origin that the response to a change says it touched.
+    pub(crate) fn also_changed(&self, response: &HeaderMap) -> Vec<Self> {
+        let references = [LOCATION, CONTENT_LOCATION]
+            .into_iter()
+            .filter_map(|name| response.get(name));
+        let mut others: Vec<_> = references
+            .filter_map(|reference| self.resolve(reference.to_str().ok()?))
+            .filter(|other| {
+                other != self && other.scheme_and_authority() == self.scheme_and_authority()
+            })
+            .collect();
+        others.dedup();
+        others
+    }
+
+    /// RFC 3986, section 5.2.
+    fn resolve(&self, reference: &str) -> Option<Self> {
+        let (scheme, authority) = self.scheme_and_authority();
+        let reference = reference.split('#').next()?;
+        if reference.starts_with("//") {
+            return Self::absolute(&format!("{scheme}:{reference}").parse().ok()?);
+        }
+        if reference.split(['/', '?']).next()?.contains(':') {
+            return Self::absolute(&reference.parse().ok()?);
+        }
+        let (path, query) = reference
+            .split_once('?')
+            .map_or((reference, None), |(p, q)| (p, Some(q)));
+        let base = self.url[self.origin_end..].split('?').next()?;
+        let path = match path {
+            "" if query.is_none() => return Some(self.clone()),
+            "" => base.to_owned(),
+            _ if path.starts_with('/') => without_dots(path),
+            _ => without_dots(&format!("{}/{path}", base.rsplit_once('/')?.0)),
+        };
+        Self::new(scheme, authority, &path, query)
+    }
+}
+
+fn without_default_port<'a>(scheme: &str, authority: &'a str) -> &'a str {
+    let port = if scheme.eq_ignore_ascii_case("https") {
+        ":443"
+    } else {
+        ":80"
+    };
+    authority.strip_suffix(port).unwrap_or(authority)
+}
+
+fn without_dots(path: &str) -> String {
+    let mut kept = Vec::new();
+    for segment in path.split('/').skip(1) {
+        match segment {
+            "." => {}
+            ".." => drop(kept.pop()),
+            _ => kept.push(segment),
+        }
+    }
+    if path.ends_with("/.") || path.ends_with("/..") {
+        kept.push("");
+    }
+    format!("/{}", kept.join("/"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::testing::fields;
+    use super::*;
+
+    fn request(uri: &str, lines: &str) -> Request<()> {
+        let mut request = Request::get(uri).body(()).unwrap();
+        *request.headers_mut() = fields(lines);
+        request
+    }
+
+    #[test]
+    fn the_key_has_scheme_host_path_and_query() {
+        let url = |uri, lines| Target::of(&request(uri, lines)).map(|target| target.url);
+        assert_eq!(
+            url("/A?b=C", "host: Example.COM:80").unwrap(),
+            "http://example.com/A?b=C"
+        );
+        assert_eq!(
+            url("https://example.com:443", "").unwrap(),
+            "https://example.com/"
+        );
+        assert_eq!(
+            url("https://example.com:80/?", "").unwrap(),
+            "https://example.com:80/?"
+        );
+        assert_eq!(url("/b", "host: example.com/a"), None);
+        assert_eq!(url("http://user:secret@example.com/", ""), None);
+        assert_eq!(url("*", "host: example.com"), None);
+    }
+
+    #[test]
+    fn two_different_hosts_are_ambiguous() {
+        let ambiguous = |uri, lines| {
+            let request = request(uri, lines);
+            Target::of(&request).unwrap().is_ambiguous(&request)
+        };
+        assert!(ambiguous("http://a.test/", "host: b.test"));
+        assert!(ambiguous("/", "host: a.test\nhost: b.test"));
+        assert!(!ambiguous("http://a.test/", "host: A.test:80"));
+    }
+
+    #[test]
+    fn a_change_reaches_only_locations_of_its_own_origin() {
+        let base = Target::of(&request("http://a.test/b/c/d?q", "")).unwrap();
+        for (reference, expected) in [
+            ("g", Some("/b/c/g")),
+            ("../g?y#s", Some("/b/g?y")),
+            ("../../../..", Some("/")),
+            ("/g/./h", Some("/g/h")),
+            ("?y", Some("/b/c/d?y")),
+            ("//A.test:80/g", Some("/g")),
+            ("http://a.test/g", Some("/g")),
+            ("", None),
+            ("https://a.test/g", None),
+            ("http://a.test:81/g", None),
+            ("//other.test/g", None),
+            ("mailto:someone", None),
+        ] {
+            let changed = base.also_changed(&fields(&format!("location: {reference}")));
+            let path = changed
+                .first()
+                .map(|target| &target.url[target.origin_end..]);
+            assert_eq!(path, expected, "{reference}");
+        }
+    }
+}

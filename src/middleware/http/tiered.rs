@@ -1,0 +1,88 @@
+//! Resources in memory over the disk and Redis tiers.
+
+use sha2::{Digest as _, Sha256};
+
+use super::now;
+use super::resource::{Bounds, Edit, Resource};
+use super::store::{self, Effort};
+use crate::BuildError;
+use crate::tier::{Lease, Leased, TierError, TieredCache, Tiers};
+
+/// The SHA-256 of a URL. Tiers store keys in the clear, and a query often carries a token.
+type Key = [u8; 32];
+
+pub(super) struct Tiered {
+    pub(super) cache: TieredCache<Key, Resource>,
+}
+
+pub(super) struct TieredPermit {
+    cache: TieredCache<Key, Resource>,
+    key: Key,
+    lease: Lease<Key, Resource>,
+}
+
+fn key(url: &str) -> Key {
+    Sha256::digest(url).into()
+}
+
+impl Tiered {
+    pub(super) fn new(tiers: Tiers, max_bytes: u64, bounds: Bounds) -> Result<Self, BuildError> {
+        Ok(Self {
+            cache: store::builder(max_bytes, bounds, |_| 0).build_tiered(tiers)?,
+        })
+    }
+
+    pub(super) fn peek(&self, url: &str) -> Option<Resource> {
+        self.cache.get_if_present(&key(url))
+    }
+
+    pub(super) async fn claim(
+        &self,
+        url: &str,
+        effort: Effort,
+        suffices: impl Fn(&Resource) -> bool + Send + Sync,
+    ) -> (Option<Resource>, Option<TieredPermit>) {
+        let key = key(url);
+        let wait = match effort {
+            Effort::MemoryOnly => return (self.cache.get_if_present(&key), None),
+            Effort::Read => return (self.cache.lookup(&key).await, None),
+            Effort::Lease { wait } => wait,
+        };
+        match self.cache.lease(&key, suffices, wait).await {
+            Leased::Found(resource) => (Some(resource), None),
+            Leased::Busy(resource) => (resource, None),
+            Leased::Granted(lease) => (
+                lease.current().cloned(),
+                Some(TieredPermit {
+                    cache: self.cache.clone(),
+                    key,
+                    lease,
+                }),
+            ),
+        }
+    }
+
+    pub(super) async fn remove(&self, url: Option<&str>) -> Result<(), TierError> {
+        match url {
+            Some(url) => self.cache.invalidate(&key(url)).await,
+            None => self.cache.invalidate_all().await,
+        }
+    }
+}
+
+impl TieredPermit {
+    /// Returns false if the URL was written or purged, on any instance, since the lease was taken.
+    pub(super) async fn commit(self, edit: &Edit, bounds: Bounds) -> bool {
+        let current = self.lease.current().cloned().unwrap_or_default();
+        let Some(resource) = current.edited(edit, bounds, now()) else {
+            return false;
+        };
+        let written = if resource.0.is_empty() {
+            self.cache.invalidate(&self.key).await.map(|()| true)
+        } else {
+            self.lease.fill(resource).await
+        };
+        // The tier has counted and logged its failure. It could not say whether a purge came first.
+        written.unwrap_or(false)
+    }
+}

@@ -1,0 +1,313 @@
+//! Freshness, validation, variants, HEAD, ranges and limits.
+
+use std::time::Duration;
+
+use samovar::middleware::http::{HttpBuildError, HttpCache};
+
+use super::rig::{FRESH, Rig, TAGGED};
+use crate::advance;
+
+#[tokio::test(start_paused = true)]
+async fn a_response_is_reused_with_its_age_until_it_is_stale() {
+    let mut rig = Rig::with(HttpCache::builder().name("edge"));
+    let first = rig
+        .miss(
+            "GET /",
+            200,
+            &format!("{FRESH}\nage: 20\nlink: a\nlink: b\ncache-status: inner; hit"),
+            "one",
+        )
+        .await;
+    assert_eq!(first.handling(), "fwd=uri-miss; stored");
+    advance(40).await;
+    let hit = rig.hit("GET /").await;
+    assert_eq!((hit.status, hit.body.as_str()), (200, "one"));
+    assert_eq!(
+        hit.headers.get_all("link").iter().collect::<Vec<_>>(),
+        ["a", "b"]
+    );
+    let age: u64 = hit.field("age").unwrap().parse().unwrap();
+    // Real time that passed before the response was stored is missing from the paused clock.
+    assert!((50..=61).contains(&age), "{age}");
+    let members: Vec<_> = hit.headers.get_all("cache-status").iter().collect();
+    assert_eq!(
+        members,
+        ["inner; hit", &format!("edge; hit; ttl={}", 100 - age)]
+    );
+
+    advance(60).await;
+    assert_eq!(
+        rig.miss("GET /", 200, FRESH, "two").await.handling(),
+        "fwd=stale; stored"
+    );
+    assert_eq!(rig.hit("GET /").await.body, "two");
+    assert_eq!(
+        (rig.cache.stats().hits(), rig.cache.stats().misses()),
+        (2, 2)
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_response_with_no_lifetime_is_kept_only_on_request() {
+    let mut rig = Rig::new();
+    assert_eq!(
+        rig.miss("GET /", 200, "", "x").await.handling(),
+        "fwd=uri-miss; detail=no-lifetime"
+    );
+    rig.assert_miss("GET /").await;
+
+    let mut rig = Rig::with(HttpCache::builder().default_ttl(Duration::from_secs(100)));
+    rig.miss("GET /", 200, "", "x").await;
+    rig.miss("GET /error", 500, "", "x").await;
+    assert_eq!(rig.hit("GET /").await.body, "x");
+    rig.assert_miss("GET /error").await;
+    advance(150).await;
+    rig.assert_miss("GET /").await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_304_renews_the_stored_response_and_its_fields() {
+    let mut rig = Rig::new();
+    rig.miss(
+        "GET /",
+        200,
+        &format!("{TAGGED}\nkept: 1\nchanged: 1"),
+        "body",
+    )
+    .await;
+    advance(150).await;
+    let sent = rig.send("GET /\nif-none-match: \"0\"").await;
+    let arrival = rig.arrival().await;
+    assert_eq!(arrival.field("if-none-match"), Some("\"1\""));
+    arrival.answer(304, "etag: \"1\"\nchanged: 2\ncontent-length: 0", "");
+    let validated = sent.reply().await;
+    assert_eq!(validated.handling(), "fwd=stale; fwd-status=304; stored");
+    for reply in [validated, rig.hit("GET /").await] {
+        assert_eq!((reply.status, reply.body.as_str()), (200, "body"));
+        assert_eq!(
+            ["kept", "changed", "content-length"].map(|name| reply.field(name).unwrap()),
+            ["1", "2", "4"]
+        );
+    }
+    assert_eq!(rig.cache.stats().revalidated(), 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_304_for_another_tag_renews_nothing() {
+    let mut rig = Rig::new();
+    rig.miss("GET /", 200, TAGGED, "body").await;
+    advance(150).await;
+    let reply = rig.miss("GET /", 304, "etag: \"2\"", "").await;
+    assert_eq!((reply.status, reply.field("etag")), (200, Some("\"1\"")));
+    assert_eq!(
+        rig.miss("GET /", 200, FRESH, "new").await.handling(),
+        "fwd=uri-miss; stored"
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_client_that_has_the_response_gets_a_304() {
+    let mut rig = Rig::new();
+    assert_eq!(
+        rig.miss("GET /\nif-none-match: \"1\"", 304, TAGGED, "")
+            .await
+            .status,
+        304
+    );
+    rig.miss("GET /", 200, TAGGED, "one").await;
+    let reply = rig.hit("GET /\nif-none-match: W/\"1\"").await;
+    assert_eq!(
+        (reply.status, reply.body.as_str(), reply.field("etag")),
+        (304, "", Some("\"1\""))
+    );
+
+    advance(150).await;
+    let ahead_of_us = rig
+        .miss(
+            "GET /\nif-none-match: \"2\"",
+            200,
+            &format!("{FRESH}\netag: \"2\""),
+            "two",
+        )
+        .await;
+    assert_eq!((ahead_of_us.status, ahead_of_us.body.as_str()), (304, ""));
+    assert_eq!(rig.hit("GET /").await.body, "two");
+}
+
+#[tokio::test(start_paused = true)]
+async fn request_directives_are_obeyed_unless_turned_off() {
+    let mut rig = Rig::new();
+    assert_eq!(
+        rig.hit("GET /\ncache-control: only-if-cached").await.status,
+        504
+    );
+    rig.miss("GET /\ncache-control: no-store", 200, FRESH, "zero")
+        .await;
+    rig.miss("GET /", 200, FRESH, "one").await;
+    assert_eq!(
+        rig.miss("GET /\ncache-control: no-cache", 200, FRESH, "two")
+            .await
+            .handling(),
+        "fwd=request; stored"
+    );
+    assert_eq!(
+        rig.hit("GET /\ncache-control: only-if-cached").await.body,
+        "two"
+    );
+
+    let mut rig = Rig::with(HttpCache::builder().ignore_request_directives());
+    rig.miss("GET /", 200, FRESH, "one").await;
+    assert_eq!(rig.hit("GET /\ncache-control: no-cache").await.body, "one");
+}
+
+#[tokio::test(start_paused = true)]
+async fn variants_are_kept_apart_and_the_oldest_goes_at_the_cap() {
+    let mut rig = Rig::with(HttpCache::builder().max_variants(2));
+    for language in ["en", "de", "fr"] {
+        let request = format!("GET /\naccept-language: {language}");
+        rig.miss(
+            &request,
+            200,
+            &format!("{FRESH}\nvary: Accept-Language"),
+            language,
+        )
+        .await;
+    }
+    assert_eq!(rig.hit("GET /\naccept-language: de").await.body, "de");
+    assert_eq!(rig.hit("GET /\naccept-language: fr").await.body, "fr");
+    assert!(
+        rig.miss("GET /\naccept-language: en", 200, "", "")
+            .await
+            .handling()
+            .starts_with("fwd=vary-miss")
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn head_is_answered_from_a_get_but_never_stored_as_one() {
+    let mut rig = Rig::new();
+    rig.miss("HEAD /", 200, &format!("{TAGGED}\ncontent-length: 4"), "")
+        .await;
+    rig.miss("GET /", 200, TAGGED, "body").await;
+    let head = rig.hit("HEAD /\nrange: bytes=0-1").await;
+    assert_eq!(
+        (
+            head.status,
+            head.body.as_str(),
+            head.field("content-length")
+        ),
+        (200, "", Some("4"))
+    );
+
+    advance(150).await;
+    rig.miss("HEAD /", 200, &format!("{TAGGED}\ncontent-length: 4"), "")
+        .await;
+    assert_eq!(rig.hit("GET /").await.body, "body");
+    rig.miss(
+        "HEAD /\ncache-control: no-cache",
+        200,
+        &format!("{FRESH}\netag: \"2\""),
+        "",
+    )
+    .await;
+    rig.assert_miss("GET /").await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn ranges_are_cut_from_a_whole_response_and_a_part_is_never_stored() {
+    let mut rig = Rig::new();
+    rig.miss(
+        "GET /\nrange: bytes=0-1",
+        206,
+        &format!("{TAGGED}\ncontent-range: bytes 0-1/10"),
+        "01",
+    )
+    .await;
+    rig.miss("GET /", 200, TAGGED, "0123456789").await;
+    let part = rig.hit("GET /\nrange: bytes=2-4\nif-range: \"1\"").await;
+    assert_eq!((part.status, part.body.as_str()), (206, "234"));
+    assert_eq!(
+        (part.field("content-range"), part.field("content-length")),
+        (Some("bytes 2-4/10"), Some("3"))
+    );
+    assert_eq!(
+        rig.hit("GET /\nrange: bytes=2-4\nif-range: \"0\"")
+            .await
+            .body,
+        "0123456789"
+    );
+    let beyond = rig.hit("GET /\nrange: bytes=10-").await;
+    assert_eq!(
+        (beyond.status, beyond.field("content-range")),
+        (416, Some("bytes */10"))
+    );
+    assert_eq!(beyond.field("cache-control"), None);
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_byte_limit_holds_over_many_urls_and_many_variants() {
+    let mut rig = Rig::with(HttpCache::builder().max_bytes(100_000));
+    let (body, varies) = ("x".repeat(10_000), format!("{FRESH}\nvary: n"));
+    for n in 0..16 {
+        rig.miss(&format!("GET /\nn: {n}"), 200, &varies, &body)
+            .await;
+    }
+    assert_eq!(rig.hit("GET /\nn: 15").await.body, body);
+    for n in 0..50 {
+        rig.miss(&format!("GET /{n}"), 200, FRESH, &body).await;
+    }
+    rig.cache.run_pending_tasks().await;
+    assert!(
+        (40_000..=100_000).contains(&rig.cache.stored_bytes()),
+        "{:?}",
+        rig.cache
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_stale_response_is_dropped_after_keep_stale() {
+    let mut rig = Rig::with(HttpCache::builder().keep_stale(Duration::from_secs(100)));
+    rig.miss("GET /", 200, TAGGED, "body").await;
+    for (seconds, kept) in [(150, true), (100, false)] {
+        advance(seconds).await;
+        rig.cache.run_pending_tasks().await;
+        assert_eq!(rig.cache.stored_bytes() > 0, kept);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn extreme_settings_work_and_bad_ones_are_named() {
+    let builder = HttpCache::builder;
+    for duration in [Duration::ZERO, Duration::MAX] {
+        let unbounded = builder()
+            .max_bytes(u64::MAX)
+            .max_body_size(u64::MAX)
+            .max_variants(usize::MAX);
+        let mut rig = Rig::with(
+            unbounded
+                .default_ttl(duration)
+                .keep_stale(duration)
+                .max_wait(duration),
+        );
+        rig.miss("GET /", 200, FRESH, "body").await;
+        assert_eq!(rig.hit("GET /").await.body, "body");
+    }
+    assert!(matches!(
+        builder().name("two words").build(),
+        Err(HttpBuildError::Name(_))
+    ));
+    assert!(matches!(
+        builder().max_variants(0).build(),
+        Err(HttpBuildError::NoVariants)
+    ));
+    let error = builder()
+        .max_bytes(10)
+        .max_body_size(11)
+        .build()
+        .unwrap_err();
+    assert!(
+        error
+            .to_string()
+            .starts_with("max_body_size (11) is over max_bytes (10)")
+    );
+}
