@@ -134,19 +134,6 @@ fn interleave(workloads: &[Workload], in_turn: bool) -> Vec<(usize, u64)> {
 
 /// The hits of the even split, and those of the best with its pieces.
 fn fixed_splits(workloads: &[Workload], budget: u64) -> Result<(u64, u64, [usize; 3])> {
-    let memo = format!(
-        "/tmp/pool-k/memo-{budget}-{}",
-        workloads
-            .iter()
-            .map(|w| w
-                .keys
-                .iter()
-                .fold(w.weight, |a, k| a.wrapping_mul(31).wrapping_add(*k)))
-            .fold(0, |a, b| a ^ b)
-    ); //TMP
-    if let Ok(s) = std::fs::read_to_string(&memo) {
-        return Ok(serde_json::from_str(&s)?);
-    } //TMP
     let curve = |workload: &Workload| {
         let hits = |pieces| workload.hits_alone(budget * pieces as u64 / PIECES as u64);
         (0..=PIECES).map(hits).collect::<Result<Vec<_>>>()
@@ -156,10 +143,6 @@ fn fixed_splits(workloads: &[Workload], budget: u64) -> Result<(u64, u64, [usize
     let splits = (0..=PIECES).flat_map(|a| (0..=PIECES - a).map(move |b| [a, b, PIECES - a - b]));
     let even = [PIECES / 3; 3];
     let best = splits.max_by_key(|&split| hits(split)).unwrap_or(even);
-    std::fs::write(
-        memo,
-        serde_json::to_string(&(hits(even), hits(best), best))?,
-    )?; //TMP
     Ok((hits(even), hits(best), best))
 }
 
@@ -182,10 +165,6 @@ fn measure(folder: &Path, mix: &str, args: &Args) -> Result<(Vec<f64>, String)> 
         Pool::builder(budget).strict().build(),
         Pool::builder(budget).give_way(GiveWay::Largest).build(),
     ] {
-        if counts.len() > 2 && std::env::var("KNOBS").is_ok() {
-            counts.push(0);
-            continue;
-        } //TMP
         let mut caches = Vec::new();
         for workload in &workloads {
             caches.push(workload.builder().pool(&pool).build()?);

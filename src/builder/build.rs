@@ -24,11 +24,34 @@ where
     S: BuildHasher + Send + Sync + 'static,
 {
     /// Builds a cache without a loader: each call of [`get_or_load`](AsyncCache::get_or_load) brings one.
+    ///
+    /// ```
+    /// use samovar::{AsyncCache, CacheBuilder};
+    ///
+    /// let cache: AsyncCache<u64, String> = CacheBuilder::new().max_entries(1_000).build()?;
+    /// assert_eq!(cache.entry_count(), 0);
+    /// # Ok::<(), samovar::BuildError>(())
+    /// ```
     pub fn build(self) -> Result<AsyncCache<K, V, S>, BuildError> {
         self.assemble(None)
     }
 
-    /// Builds a cache that loads and reloads with `load`.
+    /// Builds a cache that loads and reloads with `load`. Its future outlives the call, so it must
+    /// own what it uses: clone a handle before the `async move` block.
+    ///
+    /// ```
+    /// use std::sync::Arc;
+    ///
+    /// # #[tokio::main(flavor = "current_thread")]
+    /// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// let menu = Arc::new(vec!["tea", "jam"]);
+    /// let dishes = samovar::CacheBuilder::new().build_loading(move |row: usize| {
+    ///     let menu = Arc::clone(&menu);
+    ///     async move { menu.get(row).copied().ok_or("no such dish") }
+    /// })?;
+    /// assert_eq!(dishes.get(&1).await?, "jam");
+    /// # Ok(()) }
+    /// ```
     pub fn build_loading<F, Fut, E>(
         self,
         load: F,

@@ -10,6 +10,18 @@ impl<K, V, S> CacheBuilder<K, V, S> {
     /// [`max_concurrent_loads`](Self::max_concurrent_loads) counts.
     ///
     /// Without it, a load that never ends keeps its task and its callers for as long as the cache lives.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    ///
+    /// # #[tokio::main(flavor = "current_thread", start_paused = true)]
+    /// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// let cache = samovar::CacheBuilder::new()
+    ///     .load_timeout(Duration::from_secs(5))
+    ///     .build_loading(|_id: u64| std::future::pending::<std::io::Result<String>>())?;
+    /// assert!(matches!(cache.get(&7).await, Err(samovar::LoadError::TimedOut(_))));
+    /// # Ok(()) }
+    /// ```
     pub fn load_timeout(mut self, timeout: Duration) -> Self {
         self.settings.load_timeout = Some(timeout);
         self

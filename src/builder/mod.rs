@@ -111,6 +111,19 @@ impl<K, V, S> CacheBuilder<K, V, S> {
     /// It runs under no lock, on whichever thread made the removal, so it may use the cache and
     /// should be quick. A panic in it is logged and goes no further. For async work, see
     /// [`removal_channel`](crate::removal_channel).
+    ///
+    /// ```
+    /// use samovar::{CacheBuilder, RemovalCause};
+    ///
+    /// let (sender, removals) = std::sync::mpsc::channel();
+    /// let cache = CacheBuilder::new()
+    ///     .on_removal(move |key, value, cause| _ = sender.send((key, value, cause)))
+    ///     .build()?;
+    /// cache.insert("tea", 1);
+    /// cache.insert("tea", 2);
+    /// assert_eq!(removals.try_recv(), Ok(("tea", 1, RemovalCause::Replaced)));
+    /// # Ok::<(), samovar::BuildError>(())
+    /// ```
     pub fn on_removal(
         mut self,
         listener: impl Fn(K, V, RemovalCause) + Send + Sync + 'static,

@@ -71,6 +71,22 @@ impl<K, V, S> CacheBuilder<K, V, S> {
     ///
     /// If the reload fails, the value stays until it expires. The next try comes with a read after
     /// a second (or this interval, if shorter), and the wait doubles up to 64 times that.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    ///
+    /// # #[tokio::main(flavor = "current_thread", start_paused = true)]
+    /// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// let flags = samovar::CacheBuilder::new()
+    ///     .refresh_after_write(Duration::from_secs(60))
+    ///     .build_loading(|_name: String| async { Ok::<_, std::io::Error>("new") })?;
+    /// flags.insert("theme".to_owned(), "old");
+    /// tokio::time::sleep(Duration::from_secs(61)).await;
+    /// assert_eq!(flags.get("theme").await?, "old");
+    /// tokio::time::sleep(Duration::from_millis(1)).await;
+    /// assert_eq!(flags.get("theme").await?, "new");
+    /// # Ok(()) }
+    /// ```
     pub fn refresh_after_write(mut self, interval: Duration) -> Self {
         self.settings.refresh_after_write = Some(interval);
         self

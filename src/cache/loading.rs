@@ -60,6 +60,21 @@ where
     ///
     /// A write or an invalidation of `key` during the load wins: the loaded value goes to the
     /// callers that were already waiting, and is not stored.
+    ///
+    /// ```
+    /// # #[tokio::main(flavor = "current_thread")]
+    /// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// let lengths = samovar::CacheBuilder::new()
+    ///     .record_stats()
+    ///     .build_loading(|word: String| async move {
+    ///         tokio::task::yield_now().await;
+    ///         Ok::<_, std::io::Error>(word.len())
+    ///     })?;
+    /// let (first, second) = tokio::join!(lengths.get("kettle"), lengths.get("kettle"));
+    /// assert_eq!((first?, second?), (6, 6));
+    /// assert_eq!(lengths.stats().load_successes(), 1);
+    /// # Ok(()) }
+    /// ```
     #[inline]
     pub async fn get<Q>(&self, key: &Q) -> Result<V, LoadError<E>>
     where
@@ -218,6 +233,21 @@ where
     ///
     /// It needs a refresh interval and the background task. The mark ends with the entry, so
     /// [`pin`](AsyncCache::pin) it too if it must not be evicted.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    ///
+    /// # #[tokio::main(flavor = "current_thread", start_paused = true)]
+    /// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// let flags = samovar::CacheBuilder::new()
+    ///     .refresh_after_write(Duration::from_secs(60))
+    ///     .build_loading(|_name: String| async { Ok::<_, std::io::Error>("new") })?;
+    /// flags.insert("theme".to_owned(), "old");
+    /// flags.keep_fresh("theme", true);
+    /// tokio::time::sleep(Duration::from_secs(55)).await;
+    /// assert_eq!(flags.get_if_present("theme"), Some("new"));
+    /// # Ok(()) }
+    /// ```
     pub fn keep_fresh<Q>(&self, key: &Q, keep: bool) -> bool
     where
         K: Borrow<Q>,

@@ -94,6 +94,16 @@ where
     ///
     /// A write or an invalidation of `key` during the load wins: the loaded value goes to the
     /// callers that were already waiting, and is not stored.
+    ///
+    /// ```
+    /// # #[tokio::main(flavor = "current_thread")]
+    /// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// let names = samovar::CacheBuilder::new().max_entries(100).build()?;
+    /// let table = vec!["Anna", "Boris"];
+    /// let lookup = || async { table.get(1).copied().ok_or("no such row") };
+    /// assert_eq!(names.get_or_load(&1, lookup).await?, "Boris");
+    /// # Ok(()) }
+    /// ```
     pub fn get_or_load<Q, F, Fut, E>(
         &self,
         key: &Q,
@@ -131,6 +141,14 @@ where
 
     /// Returns the value of `key` if there is one, without waiting for a load.
     /// Like any hit, it starts a refresh that is due.
+    ///
+    /// ```
+    /// let cache = samovar::CacheBuilder::new().build()?;
+    /// cache.insert("tea".to_owned(), 1);
+    /// assert_eq!(cache.get_if_present("tea"), Some(1));
+    /// assert_eq!(cache.get_if_present("jam"), None);
+    /// # Ok::<(), samovar::BuildError>(())
+    /// ```
     #[inline]
     pub fn get_if_present<Q>(&self, key: &Q) -> Option<V>
     where
@@ -175,6 +193,18 @@ where
     /// As [`insert`](Self::insert), for a value that expires after `ttl`, whatever
     /// [`expire_after_write`](crate::CacheBuilder::expire_after_write) and the per-entry functions
     /// would give it. [`expire_after_access`](crate::CacheBuilder::expire_after_access) still applies.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    ///
+    /// # #[tokio::main(flavor = "current_thread", start_paused = true)]
+    /// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// let tokens = samovar::CacheBuilder::new().build()?;
+    /// tokens.insert_with_ttl("olga", 4711, Duration::from_secs(30));
+    /// tokio::time::advance(Duration::from_secs(30)).await;
+    /// assert_eq!(tokens.get_if_present("olga"), None);
+    /// # Ok(()) }
+    /// ```
     pub fn insert_with_ttl(&self, key: K, value: V, ttl: Duration) {
         self.loads().insert(key, value, Some(ttl));
     }
@@ -200,6 +230,14 @@ where
 
     /// As [`invalidate`](Self::invalidate), for every key. It drops the entries, and calls the
     /// listener for each, before it returns.
+    ///
+    /// ```
+    /// let cache = samovar::CacheBuilder::new().build()?;
+    /// cache.insert("tea", 1);
+    /// cache.invalidate_all();
+    /// assert_eq!(cache.entry_count(), 0);
+    /// # Ok::<(), samovar::BuildError>(())
+    /// ```
     pub fn invalidate_all(&self) {
         self.store().invalidate_all();
         self.loads().forget_failures();

@@ -2,7 +2,7 @@
 
 use super::{Maintained, Pacer};
 use crate::clock::NEVER;
-use crate::runtime::within;
+use crate::runtime::{timer, until};
 use crate::sync::atomic::Ordering::SeqCst;
 use crate::sync::rt;
 use std::sync::Arc;
@@ -18,26 +18,33 @@ const PUNCTUAL_REST: Duration = Duration::from_millis(10);
 const CUSTOM_CLOCK_SLEEP: Duration = Duration::from_secs(1);
 
 pub(super) fn spawn(pacer: Arc<Pacer>, runtime: u64) {
-    rt::spawn(Task { pacer, runtime }.run());
+    let task = Task {
+        pacer,
+        runtime,
+        lacks_timers: false,
+    };
+    rt::spawn(task.run());
 }
 
 /// Detaches when dropped, which is also how it learns that its runtime has shut down.
 struct Task {
     pacer: Arc<Pacer>,
     runtime: u64,
+    /// Set while a timer is made, which panics on a runtime that has none.
+    lacks_timers: bool,
 }
 
 impl Drop for Task {
     fn drop(&mut self) {
-        // On a runtime without timers the first sleep panics; so would that of a successor.
-        if !std::thread::panicking() {
+        // A successor on such a runtime would only panic again.
+        if !self.lacks_timers {
             self.pacer.detach(self.runtime);
         }
     }
 }
 
 impl Task {
-    async fn run(self) {
+    async fn run(mut self) {
         let mut last_round = None;
         while self.wait(last_round).await.is_some() {
             self.pacer.wanted_at.store(NEVER, SeqCst);
@@ -58,7 +65,7 @@ impl Task {
     }
 
     /// Waits until a round is wanted and allowed; `None` once the cache is gone.
-    async fn wait(&self, last_round: Option<Instant>) -> Option<()> {
+    async fn wait(&mut self, last_round: Option<Instant>) -> Option<()> {
         let pacer = &self.pacer;
         loop {
             // Made first: it hears every `notify_waiters` from here on.
@@ -89,7 +96,13 @@ impl Task {
             if sleep.is_zero() {
                 return Some(());
             }
-            within(sleep, changed).await;
+            self.lacks_timers = true;
+            let alarm = timer(sleep);
+            self.lacks_timers = false;
+            match alarm {
+                Some(alarm) => _ = until(alarm, changed).await,
+                None => changed.await,
+            }
         }
     }
 }

@@ -11,6 +11,11 @@ const DEPTH_STRIDE: usize = 2;
 const MAX_DEPTH_BITS: u32 = 26;
 /// The mean weight is of about this many evictions.
 const WEIGHT_MEMORY: f64 = 256.0;
+/// Evidence fades to 1/e in this many turnovers: about as fast as a cache can fill new room.
+const EVIDENCE_MEMORY: f64 = 0.5;
+/// The least and the greatest depth, as multiples of the entries that would fill the pool. A ghost
+/// is overwritten at random, so a key that comes back after a whole pool needs a deeper table.
+const DEPTHS: [f64; 2] = [1.0 / 32.0, 4.0];
 
 #[derive(Clone, Copy, Default)]
 struct Ghost {
@@ -94,7 +99,7 @@ impl Ghosts {
             return 0.0;
         }
         self.fit(limit);
-        let fade = (-span / 0.5).exp();
+        let fade = (-span / EVIDENCE_MEMORY).exp();
         let mut worth = 0.0_f64;
         for level in &mut self.levels {
             level.exposure = level.exposure * fade + level.held.max(0.0) * span;
@@ -110,7 +115,7 @@ impl Ghosts {
     fn fit(&mut self, limit: u64) {
         let entries = limit as f64 / self.mean_weight.max(1.0);
         let bits = |depth: f64| (depth as u64).max(1).ilog2().min(MAX_DEPTH_BITS);
-        let (least, most) = (bits(entries / 32.0), bits(entries * 4.0));
+        let [least, most] = DEPTHS.map(|depth| bits(entries * depth));
         // A depth that has only just left the range stays, in case the mean weight wavers.
         let near = least.saturating_sub(1)..=most + 1;
         self.levels

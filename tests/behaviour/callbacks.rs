@@ -73,11 +73,11 @@ impl std::borrow::Borrow<u64> for Key {
     }
 }
 
+type Settings = CacheBuilder<Key, Dropper>;
+
 /// Takes a cache through every kind of write and removal. `configure` gets the backdoor, and
 /// returns the builder and what keys and values are to carry.
-fn survives(
-    configure: fn(CacheBuilder<Key, Dropper>, Backdoor) -> (CacheBuilder<Key, Dropper>, Dropper),
-) {
+fn survives(configure: fn(Settings, Backdoor) -> (Settings, Dropper)) {
     for eviction in policies() {
         Executor::Paused.run(async move || {
             let door = Backdoor::default();

@@ -73,7 +73,8 @@ fn panic_before_the_future_reaches_a_caller_that_joined_meanwhile() {
     let cache = Builder::new().build().unwrap();
     let mut waiter = task::spawn(cache.get_or_load(&1, async || Ok::<_, Down>(2)));
     let load = || -> Ready<Result<u64, Down>> {
-        assert_pending!(waiter.poll());
+        // On this thread, it would be the loader that asks for its own key.
+        std::thread::scope(|scope| _ = scope.spawn(|| assert_pending!(waiter.poll())));
         std::panic::panic_any(404)
     };
     let first = task::spawn(cache.get_or_load(&1, load)).poll();

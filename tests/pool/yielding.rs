@@ -49,7 +49,8 @@ fn a_loop_longer_than_its_share_wins_the_room_it_needs() {
         let [idle, looping] = two_members(&pool);
         fill(&idle, 0..1_000, 1);
         let lap = || (0..900).filter(|&key| request(&looping, key, 1)).count();
-        assert!((0..30).map(|_| lap()).last() > Some(850), "{pool:?}");
+        (0..30).for_each(|_| _ = lap());
+        assert!(lap() > 850, "{pool:?}");
     }
 }
 
