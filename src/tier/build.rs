@@ -9,7 +9,7 @@ use super::{
     Storable, TieredCache, TieredLoadingCache, Tiers, Watcher,
     inner::Inner,
     lifetime::{Held, Lifetimes, Span, WallClock},
-    loader::{FromFn, ThroughTiers},
+    loader::{FromFn, MemoryLink, ThroughTiers},
     stack::Stack,
 };
 use crate::{AsyncCache, BuildError, CacheBuilder, CacheLoader};
@@ -83,13 +83,19 @@ where
         tiers: Tiers,
         loader: L,
     ) -> Result<TieredLoadingCache<K, V, L::Error, S>, BuildError> {
+        let (batches, link) = (self.settings.batch.is_some(), MemoryLink::default());
         let (builder, stack) = self.split(tiers)?;
         let memory = builder.build_with_loader(ThroughTiers {
             stack: Arc::clone(&stack),
             loader,
+            memory: Arc::clone(&link),
         })?;
+        let cache = join(AsyncCache::clone(&memory), stack);
+        if batches {
+            link.get_or_init(|| Arc::<Inner<K, V, S>>::downgrade(&cache.inner));
+        }
         Ok(TieredLoadingCache {
-            cache: join(AsyncCache::clone(&memory), stack),
+            cache,
             memory,
             loads_in_bulk: true,
         })

@@ -69,8 +69,11 @@ pub trait Tier: Send + Sync + 'static {
         holder: u64,
         outdated: Option<Version>,
     ) -> Result<Claim, TierError> {
-        let _ = (key, outdated);
-        Ok(Claim::Granted { fence: holder })
+        let _ = key;
+        Ok(Claim::Granted {
+            fence: holder,
+            has_record: outdated.is_some(),
+        })
     }
 
     /// Stores a loaded record and ends the lease, if the key still has the `fence` that
@@ -117,6 +120,8 @@ pub enum Claim {
     Granted {
         /// Stays with the key until it is next written, filled or removed.
         fence: u64,
+        /// Whether the key still has the `outdated` record. If not, the cache builds nothing on it.
+        has_record: bool,
     },
     /// Someone else has the lease. The cache asks again shortly.
     Busy {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::{
     Storable, TierError,
     lifetime::Held,
-    order::{Pass, Ticket, to_the_end},
+    order::{Doubt, Pass, Ticket, to_the_end},
     search::Search,
     stack::Encoded,
 };
@@ -58,7 +58,9 @@ impl<K: Storable, V: Storable> Search<K, V> {
 
     /// Removes the value that a reload found to be gone from its source.
     pub(super) async fn retract(self) {
-        if let Ok(pass) = self.stack.order.pass().await {
+        if self.replaces.is_some()
+            && let Ok(pass) = self.stack.order.pass().await
+        {
             let _ = to_the_end(async { Ok(self.store(pass, None, |_| ()).await) }).await;
         }
     }
@@ -73,6 +75,7 @@ impl<K: Storable, V: Storable> Search<K, V> {
     ) -> Filled {
         let turn = self.ticket.key.turn().await;
         let mut ticket = self.ticket.clone();
+        let doubt = self.supersedes.then(|| self.stack.doubt());
         let shared = if ticket.may_share() {
             self.store_shared(value.as_ref()).await
         } else {
@@ -80,6 +83,7 @@ impl<K: Storable, V: Storable> Search<K, V> {
         };
         // Without the shared tier's verdict, the messages heard are all there is to go by.
         if !shared.clone().unwrap_or_else(|_| ticket.may_keep()) {
+            doubt.into_iter().for_each(Doubt::lift);
             return Filled {
                 accepted: false,
                 outcome: Ok(()),
@@ -91,6 +95,7 @@ impl<K: Storable, V: Storable> Search<K, V> {
         if self.access.is_ok() && self.supersedes {
             outcome = outcome.and(self.stack.write_local(&ticket, value.as_ref()).await);
         }
+        doubt.into_iter().for_each(Doubt::lift);
         accepted(&ticket);
         if let Some(value) = value.filter(|_| self.access.is_ok() && !self.supersedes) {
             self.stack.write_behind((pass, turn), ticket.clone(), value);
@@ -110,7 +115,7 @@ impl<K: Storable, V: Storable> Search<K, V> {
             return Ok(true);
         };
         let Some(value) = value else {
-            if self.rejected.is_some() {
+            if self.replaces.is_some() {
                 stack.write_shared(key, None).await?;
             }
             return Ok(self.ticket.may_keep());
@@ -120,10 +125,10 @@ impl<K: Storable, V: Storable> Search<K, V> {
         };
         // Copies that are due will be refreshed from this record. Telling their holders would turn
         // their next read, which need not wait, into a miss.
+        let is_routine = self.refreshes.is_some() && !self.ticket.key.is_refresh_requested();
         let announce = self
-            .rejected
-            .as_ref()
-            .is_some_and(|old| !stack.lifetimes.is_nearly_due(old.stamp));
+            .replaces
+            .is_some_and(|old| !(is_routine && stack.lifetimes.is_nearly_due(old)));
         let filled = shared.check(
             shared
                 .tier

@@ -14,7 +14,9 @@ use super::{
     Storable, TierError, TierErrorKind, codec,
     contract::Observer,
     lifetime::Held,
+    loader::Peek,
     order::{Ticket, detach, to_the_end},
+    record::Stamp,
     stack::Stack,
 };
 use crate::AsyncCache;
@@ -80,11 +82,13 @@ where
             let value = encoded.as_ref().ok().and_then(Option::as_ref);
             let mut outcome = access;
             if outcome.is_ok() {
+                let doubt = this.stack.doubt();
                 let shared = this.stack.write_shared(state.bytes(), value).await;
                 let local = this
                     .stack
                     .write_local(&ticket, value.filter(|_| shared.is_ok()))
                     .await;
+                doubt.lift();
                 if let (Some(held), Err(_)) = (&mut held, &shared) {
                     this.stack.limit_to_outage(&mut held.stamp);
                 }
@@ -121,15 +125,16 @@ where
         to_the_end(async move {
             let (stack, _sweep) = (&this.stack, sweep);
             let _passes = stack.order.every_pass().await?;
+            let mut clearing = Clearing {
+                inner: &this,
+                succeeded: false,
+            };
             let mut outcome = Ok(());
             for level in stack.levels() {
                 outcome = outcome.and(level.check(level.tier.clear().await));
             }
-            if outcome.is_err() {
-                stack.order.distrust_local();
-            }
-            stack.order.note_clear();
-            this.memory.invalidate_all();
+            clearing.succeeded = outcome.is_ok();
+            drop(clearing);
             outcome
         })
         .await
@@ -209,6 +214,46 @@ where
         if let Some(key) = &self.key {
             self.memory.invalidate(key);
         }
+    }
+}
+
+/// Empties memory at the end of a clear, also of one that was cut short.
+struct Clearing<'a, K, V, S>
+where
+    K: Storable + Hash + Eq,
+    V: Storable,
+    S: BuildHasher + Send + Sync + 'static,
+{
+    inner: &'a Inner<K, V, S>,
+    succeeded: bool,
+}
+
+impl<K, V, S> Drop for Clearing<'_, K, V, S>
+where
+    K: Storable + Hash + Eq,
+    V: Storable,
+    S: BuildHasher + Send + Sync + 'static,
+{
+    fn drop(&mut self) {
+        let order = &self.inner.stack.order;
+        if !self.succeeded {
+            order.distrust_local();
+        }
+        order.note_clear();
+        self.inner.memory.invalidate_all();
+    }
+}
+
+impl<K, V, S> Peek<K> for Inner<K, V, S>
+where
+    K: Storable + Hash + Eq,
+    V: Storable,
+    S: BuildHasher + Send + Sync + 'static,
+{
+    fn stamp(&self, key: &K) -> Option<Stamp> {
+        let store = self.memory.store();
+        let stamp = store.get_stale(store.hash(key), key)?.value.stamp;
+        (stamp.expires > self.stack.lifetimes.clock.now()).then_some(stamp)
     }
 }
 

@@ -99,7 +99,7 @@ where
                 key,
                 search,
             }),
-            Step::Wait => Leased::Busy(search.rejected.take().map(|held| held.value)),
+            Step::Wait => Leased::Busy(search.current.take().map(|held| held.value)),
         }
     }
 }
@@ -110,9 +110,10 @@ where
     V: Storable,
     S: BuildHasher + Send + Sync + 'static,
 {
-    /// The unusable value that the lease was taken over.
+    /// The unusable value that the lease was taken over. It is safe to build the new value on:
+    /// one that had been replaced or invalidated by then, on any instance, is never given here.
     pub fn current(&self) -> Option<&V> {
-        self.search.rejected.as_ref().map(|held| &held.value)
+        self.search.current.as_ref().map(|held| &held.value)
     }
 
     /// Stores a value in memory and the tiers; if it replaces one, other instances drop theirs.

@@ -109,6 +109,11 @@ impl<K, V> Lifetimes<K, V> {
         }
     }
 
+    /// Whether `new` was written after `old`, and is not due.
+    pub(super) fn is_refresh_of(&self, new: Stamp, old: Stamp) -> bool {
+        new.version != old.version && new.written >= old.written && new.refresh > self.clock.now()
+    }
+
     /// Whether every instance is about to refresh the value anyway. The last quarter of the
     /// interval counts, since `refresh_ahead` acts within it.
     pub(super) fn is_nearly_due(&self, stamp: Stamp) -> bool {

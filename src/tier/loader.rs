@@ -1,6 +1,11 @@
 //! The loader that memory is given: the tiers first, then the user's.
 
-use std::{collections::HashMap, hash::Hash, sync::Arc, time::Duration};
+use std::{
+    collections::HashMap,
+    hash::Hash,
+    sync::{Arc, OnceLock, Weak},
+    time::Duration,
+};
 
 use async_trait::async_trait;
 use futures_util::{StreamExt, stream};
@@ -8,6 +13,7 @@ use futures_util::{StreamExt, stream};
 use super::{
     Storable,
     lifetime::Held,
+    record::Stamp,
     search::{Pauses, Search, Step},
     stack::Stack,
 };
@@ -19,6 +25,16 @@ const KEYS_AT_ONCE: usize = 128;
 pub(super) struct ThroughTiers<K, V, L> {
     pub(super) stack: Arc<Stack<K, V>>,
     pub(super) loader: L,
+    /// Set if the cache batches its loads. A batch does not say which of its keys are refreshes:
+    /// they are those that memory still has a value for.
+    pub(super) memory: MemoryLink<K>,
+}
+
+pub(super) type MemoryLink<K> = Arc<OnceLock<Weak<dyn Peek<K>>>>;
+
+/// A look into memory that does not count as a read.
+pub(super) trait Peek<K>: Send + Sync {
+    fn stamp(&self, key: &K) -> Option<Stamp>;
 }
 
 pub(super) struct FromFn<F>(pub(super) F);
@@ -56,31 +72,11 @@ where
     type Error = L::Error;
 
     async fn load(&self, key: K) -> Result<Held<V>, L::Error> {
-        self.stack.load(key.clone(), || self.loader.load(key)).await
+        self.fetch(key, None).await
     }
 
-    /// Another instance's refresh will do, if it is later and is not itself due.
     async fn reload(&self, key: K, old: Held<V>) -> Result<Held<V>, L::Error> {
-        let (seen, clock) = (old.stamp, &self.stack.lifetimes.clock);
-        let is_newer = |Held { stamp, .. }: &Held<V>| {
-            stamp.version != seen.version
-                && stamp.written >= seen.written
-                && stamp.refresh > clock.now()
-        };
-        let mut search = Search::begin(&self.stack, &key).await;
-        search.reject(old.clone());
-        if let Step::Found(held) = search.settle(&is_newer, Duration::MAX).await {
-            return Ok(search.found(held));
-        }
-        match self.loader.reload(key.clone(), old.value).await {
-            Ok(value) => Ok(search.fill(&key, value).await),
-            Err(error) => {
-                if self.loader.is_not_found(&error) {
-                    search.retract().await;
-                }
-                Err(error)
-            }
-        }
+        self.fetch(key, Some(old)).await
     }
 
     /// Loads the keys it can lease before it waits for the rest, so two instances that each hold
@@ -121,10 +117,61 @@ where
     V: Storable,
     L: CacheLoader<K, V>,
 {
+    /// `old` is what memory has, if this is a refresh.
+    async fn begin(&self, key: &K, old: Option<Stamp>) -> Search<K, V> {
+        let mut search = Search::begin(&self.stack, key).await;
+        if let Some(old) = old {
+            search.refresh(old);
+        } else if search.ticket.key.is_refresh_requested() {
+            // Memory did not keep the value that is to be refreshed, but a tier may have it.
+            let stored =
+                Box::pin(async { Search::begin(&self.stack, key).await.read(&|_| true).await });
+            if let Some(stored) = stored.await {
+                search.refresh(stored.stamp);
+            }
+        }
+        search
+    }
+
+    async fn fetch(&self, key: K, old: Option<Held<V>>) -> Result<Held<V>, L::Error> {
+        let mut search = self.begin(&key, old.as_ref().map(|old| old.stamp)).await;
+        if let Step::Found(held) = search.settle(&|_| true, Duration::MAX).await {
+            return Ok(search.found(held));
+        }
+        // Boxed, so that a hit in a tier does not carry the rest about.
+        Box::pin(async {
+            // Memory's copy is older than the ticket, so it may have been invalidated, and the
+            // loader may hand back what it is given.
+            let has_tiers = self.stack.levels().next().is_some();
+            let loaded = match if has_tiers {
+                search.current.take()
+            } else {
+                old
+            } {
+                Some(old) => self.loader.reload(key.clone(), old.value).await,
+                None => self.loader.load(key.clone()).await,
+            };
+            match loaded {
+                Ok(value) => Ok(search.fill(&key, value).await),
+                Err(error) => {
+                    if self.loader.is_not_found(&error) {
+                        search.retract().await;
+                    }
+                    Err(error)
+                }
+            }
+        })
+        .await
+    }
+
     async fn step(&self, key: K, search: Option<Search<K, V>>) -> (K, Search<K, V>, Step<V>) {
         let mut search = match search {
             Some(search) => search,
-            None => Search::begin(&self.stack, &key).await,
+            None => {
+                let memory = self.memory.get().and_then(Weak::upgrade);
+                let old = memory.and_then(|memory| memory.stamp(&key));
+                self.begin(&key, old).await
+            }
         };
         let step = search.step(&|_| true).await;
         (key, search, step)
@@ -140,15 +187,20 @@ where
             Err(error) if self.loader.is_not_found(&error) => HashMap::new(),
             outcome => outcome?,
         };
-        let found = leased
+        let leased: Vec<_> = leased
             .into_iter()
-            .filter_map(|(key, search)| Some((loaded.remove(&key)?, key, search)));
-        let fills =
-            stream::iter(found.collect::<Vec<_>>()).map(|(value, key, search)| async move {
-                let held = search.fill(&key, value).await;
-                (key, held)
-            });
-        Ok(fills.buffer_unordered(KEYS_AT_ONCE).collect().await)
+            .map(|(key, search)| (loaded.remove(&key), key, search))
+            .collect();
+        let fills = stream::iter(leased).map(|(value, key, search)| async move {
+            let Some(value) = value else {
+                search.retract().await;
+                return None;
+            };
+            let held = search.fill(&key, value).await;
+            Some((key, held))
+        });
+        let filled: Vec<_> = fills.buffer_unordered(KEYS_AT_ONCE).collect().await;
+        Ok(filled.into_iter().flatten().collect())
     }
 }
 

@@ -129,10 +129,12 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
-        // Memory takes the refresh of an absent key for a plain load, which a tier would answer.
+        // So that readers have the old value meanwhile.
         if !self.memory.contains_key(key) {
             self.lookup(key).await;
         }
+        let (state, _) = self.cache.inner.stack.key(&key.to_owned());
+        let _request = state.request_refresh();
         self.memory.refresh(key).await.map(|held| held.value)
     }
 

@@ -50,7 +50,16 @@ pub(super) struct KeyState {
     writes: AtomicU64,
     /// Changes by others.
     messages: AtomicU64,
+    /// Callers that have asked for a refresh, due or not, and are waiting for it.
+    refresh_requests: AtomicU64,
 }
+
+/// Counts among its key's requests for a refresh until it is dropped.
+pub(super) struct RefreshRequest(Arc<KeyState>);
+
+/// Spans a change from the shared tier to the local one. If a panic or the end of a runtime cuts
+/// that short, the local tier is behind and no message will say so, so it is no longer trusted.
+pub(super) struct Doubt(Option<Arc<Order>>);
 
 /// The sole right to change a key. Turns are given in the order they were asked for.
 pub(super) struct Turn(Arc<KeyState>);
@@ -84,6 +93,7 @@ impl Order {
                 turn: Semaphore::new(1),
                 writes: AtomicU64::new(0),
                 messages: AtomicU64::new(0),
+                refresh_requests: AtomicU64::new(0),
             });
             *slot = Arc::downgrade(&state);
             state
@@ -175,6 +185,40 @@ impl KeyState {
 
     pub(super) fn note_message(&self) {
         self.messages.fetch_add(1, SeqCst);
+    }
+
+    pub(super) fn request_refresh(self: Arc<Self>) -> RefreshRequest {
+        self.refresh_requests.fetch_add(1, SeqCst);
+        RefreshRequest(self)
+    }
+
+    pub(super) fn is_refresh_requested(&self) -> bool {
+        self.refresh_requests.load(SeqCst) > 0
+    }
+}
+
+impl Drop for RefreshRequest {
+    fn drop(&mut self) {
+        self.0.refresh_requests.fetch_sub(1, SeqCst);
+    }
+}
+
+impl Doubt {
+    /// `None` for a cache that does not have both tiers.
+    pub(super) fn new(order: Option<&Arc<Order>>) -> Self {
+        Self(order.cloned())
+    }
+
+    pub(super) fn lift(mut self) {
+        self.0 = None;
+    }
+}
+
+impl Drop for Doubt {
+    fn drop(&mut self) {
+        if let Some(order) = &self.0 {
+            order.distrust_local();
+        }
     }
 }
 

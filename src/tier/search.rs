@@ -7,7 +7,7 @@ use super::{
     level::Level,
     lifetime::Held,
     order::{Ticket, detach},
-    record::unique,
+    record::{Stamp, unique},
     stack::{Encoded, Stack},
 };
 
@@ -36,8 +36,14 @@ pub(super) struct Search<K: Storable, V: Storable> {
     pub(super) stack: Arc<Stack<K, V>>,
     /// Taken before anything that has been read, and before the load.
     pub(super) ticket: Ticket,
-    /// The latest value that was sound but would not do.
-    pub(super) rejected: Option<Held<V>>,
+    /// The key's value, which would not do. A fill may be made from it, so it is dropped as soon as
+    /// anything shows that the key has lost it: a change that came before the ticket or the fence
+    /// voids neither.
+    pub(super) current: Option<Held<V>>,
+    /// The last value that was turned down, of which other instances may have copies.
+    pub(super) replaces: Option<Stamp>,
+    /// In a refresh, the value that is to be improved on.
+    pub(super) refreshes: Option<Stamp>,
     /// Whether the local tier may hold a value that a fill must not leave behind.
     pub(super) supersedes: bool,
     /// An error if the tiers are out of bounds: the key cannot be encoded, or they are closed.
@@ -66,7 +72,9 @@ impl<K: Storable, V: Storable> Search<K, V> {
         Self {
             ticket: key.ticket().await,
             stack: Arc::clone(stack),
-            rejected: None,
+            current: None,
+            replaces: None,
+            refreshes: None,
             supersedes: false,
             access: if stack.order.is_closed() {
                 Err(TierError::closed())
@@ -82,9 +90,16 @@ impl<K: Storable, V: Storable> Search<K, V> {
         }
     }
 
-    /// Notes a value that the search is to improve on.
+    /// Notes a value, read after the ticket was taken, that would not do.
     pub(super) fn reject(&mut self, held: Held<V>) {
-        (self.rejected, self.supersedes) = (Some(held), true);
+        (self.replaces, self.supersedes) = (Some(held.stamp), true);
+        self.current = Some(held);
+    }
+
+    /// Settles only for another instance's refresh of `old`: a later value that is not itself due.
+    pub(super) fn refresh(&mut self, old: Stamp) {
+        (self.refreshes, self.replaces) = (Some(old), Some(old));
+        self.supersedes = true;
     }
 
     /// Reads each tier once.
@@ -92,7 +107,7 @@ impl<K: Storable, V: Storable> Search<K, V> {
         self.access.as_ref().ok()?;
         let stack = Arc::clone(&self.stack);
         // The local tier has nothing newer than a value from memory.
-        if let Some(local) = stack.local.as_ref().filter(|_| self.rejected.is_none()) {
+        if let Some(local) = stack.local.as_ref().filter(|_| self.current.is_none()) {
             let found = self.read_local(local, usable).await;
             if found.is_some() {
                 local.counters.hits.add();
@@ -102,10 +117,10 @@ impl<K: Storable, V: Storable> Search<K, V> {
         }
         let shared = stack.shared.as_ref()?;
         self.progress = Progress::SharedUndecided;
-        let record = shared
-            .check(shared.tier.get(self.ticket.key.bytes()).await)
-            .ok()??;
-        self.examine_shared(shared, &record, usable)
+        let read = shared.tier.get(self.ticket.key.bytes()).await;
+        let record = shared.check(read).ok()?;
+        self.current = None;
+        self.examine_shared(shared, &record?, usable)
     }
 
     async fn read_local(&mut self, local: &Level, usable: Usable<'_, V>) -> Option<Held<V>> {
@@ -117,7 +132,9 @@ impl<K: Storable, V: Storable> Search<K, V> {
         self.supersedes |= read.is_err();
         let (held, _) = self
             .stack
-            .open(local, key, &read.ok()??, self.ticket.session)?;
+            .open(key, &read.ok()??, self.ticket.session, |why| {
+                local.note_damage(why)
+            })?;
         self.judge(held, usable)
     }
 
@@ -127,10 +144,10 @@ impl<K: Storable, V: Storable> Search<K, V> {
         record: &Record,
         usable: Usable<'_, V>,
     ) -> Option<Held<V>> {
-        self.outdated = Some(record.version());
-        let (held, bytes) = self
-            .stack
-            .open(shared, self.ticket.key.bytes(), record, 0)?;
+        (self.outdated, self.current) = (Some(record.version()), None);
+        let (held, bytes) = self.stack.open(self.ticket.key.bytes(), record, 0, |why| {
+            shared.note_damage(why)
+        })?;
         let held = self.judge(held, usable)?;
         shared.counters.hits.add();
         self.progress = Progress::Counted;
@@ -144,7 +161,9 @@ impl<K: Storable, V: Storable> Search<K, V> {
     }
 
     fn judge(&mut self, held: Held<V>, usable: Usable<'_, V>) -> Option<Held<V>> {
-        if usable(&held) {
+        let lifetimes = &self.stack.lifetimes;
+        let is_news = |old| lifetimes.is_refresh_of(held.stamp, old);
+        if self.refreshes.is_none_or(is_news) && usable(&held) {
             return Some(held);
         }
         self.reject(held);
@@ -175,7 +194,10 @@ impl<K: Storable, V: Storable> Search<K, V> {
     /// Gets as far as it can without waiting for another instance. After [`Step::Wait`], call it again.
     pub(super) async fn step(&mut self, usable: Usable<'_, V>) -> Step<V> {
         if self.progress != Progress::Unread {
-            self.ticket = self.ticket.key.ticket().await;
+            let ticket = self.ticket.key.ticket().await;
+            if !std::mem::replace(&mut self.ticket, ticket).may_keep() {
+                (self.current, self.outdated) = (None, None);
+            }
         } else if let Some(held) = self.read(usable).await {
             return Step::Found(held);
         }
@@ -200,7 +222,10 @@ impl<K: Storable, V: Storable> Search<K, V> {
                     .claim(self.ticket.key.bytes(), own, self.outdated)
                     .await,
             ) {
-                Ok(Claim::Granted { fence }) => {
+                Ok(Claim::Granted { fence, has_record }) => {
+                    if !has_record {
+                        self.current = None;
+                    }
                     self.fence = Ok(Some(fence));
                     return Step::Load;
                 }

@@ -1,6 +1,6 @@
 //! The tiers of one cache, with all that is needed to put a value into them and take it out.
 
-use std::{sync::Arc, time::Duration};
+use std::{fmt::Display, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use tokio::sync::Semaphore;
@@ -9,7 +9,7 @@ use super::{
     Record, Storable, TierError, TierErrorKind, TierStats, Tiers, codec,
     level::Level,
     lifetime::{Held, Lifetimes, after},
-    order::{KeyState, Order, Pass, Ticket, Turn},
+    order::{Doubt, KeyState, Order, Pass, Ticket, Turn},
     record::{Stamp, Unusable},
     stats::Counter,
 };
@@ -59,6 +59,10 @@ impl<K: Storable, V: Storable> Stack<K, V> {
         self.shared.iter().chain(&self.local)
     }
 
+    pub(super) fn doubt(&self) -> Doubt {
+        Doubt::new((self.local.is_some() && self.shared.is_some()).then_some(&self.order))
+    }
+
     /// A key that cannot be encoded comes with an error and must be kept from the tiers. All such
     /// keys share one place in the order.
     pub(super) fn key(&self, key: &K) -> (Arc<KeyState>, Result<(), TierError>) {
@@ -104,16 +108,16 @@ impl<K: Storable, V: Storable> Stack<K, V> {
     /// The value and its bytes, if the record is sound, of this schema and session, and has not expired.
     pub(super) fn open<'a>(
         &self,
-        level: &Level,
         key: &[u8],
         record: &'a Record,
         session: u64,
+        mut damaged: impl FnMut(&dyn Display),
     ) -> Option<(Held<V>, &'a [u8])> {
         let opened = match record.open(key, &self.schema) {
             Ok(opened) => opened,
             Err(Unusable::Foreign) => return None,
             Err(Unusable::Damaged(why)) => {
-                level.note_damage(why);
+                damaged(&why);
                 return None;
             }
         };
@@ -121,10 +125,10 @@ impl<K: Storable, V: Storable> Stack<K, V> {
             return None;
         }
         self.check_size(opened.value)
-            .map_err(|error| level.note_damage(error))
+            .map_err(|error| damaged(&error))
             .ok()?;
         let value = codec::decode(opened.value)
-            .map_err(|why| level.note_damage(why))
+            .map_err(|why| damaged(&why))
             .ok()?;
         Some((
             Held {

@@ -88,6 +88,44 @@ async fn an_explicit_refresh_goes_to_the_loader_and_a_row_that_is_gone_leaves_th
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_refresh_in_a_batch_goes_past_the_disk_to_the_loader() {
+    let (folder, source) = (tempdir().unwrap(), Source::new());
+    let builder = CacheBuilder::new()
+        .refresh_after_write(1000 * SECOND)
+        .batch_loads(10, SECOND / 100);
+    let cache = source.cache_with(builder, on_disk(&folder, MIB).await);
+    cache.get(&1).await.unwrap();
+    source.set(2);
+    assert_eq!(cache.refresh(&1).await.unwrap(), "1:2");
+
+    source.set(3);
+    advance(1001 * SECOND).await;
+    eventually("the due value is refreshed", async || {
+        cache.get(&1).await.unwrap() == "1:3"
+    })
+    .await;
+    source.set(None);
+    assert_eq!(cache.refresh(&1).await, Err(LoadError::NotFound));
+    assert_eq!(cache.lookup(&1).await, None);
+    assert_eq!(source.batches(), [[1]; 4]);
+}
+
+#[tokio::test]
+async fn an_explicit_refresh_reaches_the_loader_when_memory_does_not_keep_the_value() {
+    let (folder, source) = (tempdir().unwrap(), Source::new());
+    let cache = CacheBuilder::new()
+        .max_entries(0)
+        .build_tiered_with_loader(on_disk(&folder, MIB).await, source.clone())
+        .unwrap();
+    cache.get(&1).await.unwrap();
+    source.set(2);
+    assert_eq!(cache.get(&1).await.unwrap(), "1:1");
+    assert_eq!(cache.refresh(&1).await.unwrap(), "1:2");
+    assert_eq!(cache.get(&1).await.unwrap(), "1:2");
+    assert_eq!(source.loads(), 2);
+}
+
+#[tokio::test(start_paused = true)]
 async fn the_builders_functions_see_the_plain_value() {
     let folder = tempdir().unwrap();
     let removals = Arc::new(Mutex::new(Vec::new()));

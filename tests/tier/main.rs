@@ -11,5 +11,6 @@ mod formats;
 mod loading;
 mod ordering;
 mod outage;
+mod resurrection;
 mod server;
 mod support;

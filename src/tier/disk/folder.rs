@@ -7,6 +7,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+use super::checkpoint::Checkpoint;
 use crate::tier::{TierError, TierErrorKind};
 
 const FORMAT: &str = "FORMAT";
@@ -26,20 +27,6 @@ pub(super) struct Folder {
     path: PathBuf,
     lock: File,
     checkpoint: Option<File>,
-}
-
-/// Vouches for the log. Without one, the log is deleted unread.
-///
-/// fjall cuts a damaged journal short without a word, which would undo removals. A log that ends
-/// before `next` gives that away.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Checkpoint {
-    /// Entries below this number have been evicted or cleared.
-    pub(super) floor: u64,
-    /// Every entry below this number has been written.
-    pub(super) next: u64,
-    /// The limit that the log was created with.
-    pub(super) max_bytes: u64,
 }
 
 impl Folder {
@@ -118,18 +105,10 @@ impl Folder {
             Ok(bytes) if bytes.is_empty() => return Ok(None),
             read => read?,
         };
-        if let ([floor, next, max_bytes], _) = bytes.as_chunks() {
-            let [floor, next, max_bytes] = [*floor, *next, *max_bytes].map(u64::from_le_bytes);
-            let checkpoint = Checkpoint {
-                floor,
-                next,
-                max_bytes,
-            };
-            if checkpoint.encode() == bytes {
-                return Ok(Some(checkpoint));
-            }
-        }
-        Err(io::Error::other("the checkpoint is damaged"))
+        let checkpoint = Checkpoint::decode(&bytes);
+        checkpoint
+            .map(Some)
+            .ok_or_else(|| io::Error::other("the checkpoint is damaged"))
     }
 
     /// One small write in place, which the death of the process cannot tear.
@@ -161,16 +140,6 @@ impl Drop for Folder {
     fn drop(&mut self) {
         // Closing the file is not enough while a child that is being spawned has a copy of it.
         let _ = self.lock.unlock();
-    }
-}
-
-impl Checkpoint {
-    fn encode(self) -> Vec<u8> {
-        let mut bytes = [self.floor, self.next, self.max_bytes]
-            .map(u64::to_le_bytes)
-            .concat();
-        bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
-        bytes
     }
 }
 

@@ -1,80 +1,16 @@
-//! The log's entries, and the fjall database that holds them.
+//! The fjall database that holds the log.
 
 use std::{io, path::Path, sync::Arc, time::Duration};
 
-use bytes::Bytes;
 use fjall::{
     AbstractTree, CompressionType, Database, Keyspace, KeyspaceCreateOptions, PersistMode,
     compaction::Fifo,
     config::{CompressionPolicy, FilterPolicy, PartitioningPolicy, PinningPolicy},
 };
 
-use super::index::{Fingerprints, Summary};
-use crate::tier::Record;
+use super::entry::Entry;
 
-const PUT: u8 = 1;
-const REMOVAL: u8 = 0;
-/// The kind and the key's length.
-const HEADER: usize = 5;
-/// What fjall adds to an entry, rounded up: its key, framing, and a share of its block's header.
-const OVERHEAD: u64 = 32;
 const BLOCK_CACHE: u64 = 16 << 20;
-
-/// A put or a removal. Its header and key are known to be whole.
-#[derive(Clone)]
-pub(super) struct Entry {
-    bytes: Bytes,
-    key_end: usize,
-}
-
-impl Entry {
-    /// Without a record, a removal. The caller refuses entries of 4 GiB, so the length fits.
-    pub(super) fn new(key: &[u8], record: Option<&Record>) -> Self {
-        let (kind, record) = record.map_or((REMOVAL, &[][..]), |record| (PUT, record.as_bytes()));
-        let bytes = [&[kind][..], &(key.len() as u32).to_le_bytes(), key, record].concat();
-        Self {
-            bytes: bytes.into(),
-            key_end: HEADER + key.len(),
-        }
-    }
-
-    fn parse(bytes: &[u8]) -> io::Result<Self> {
-        if let Some((&[PUT | REMOVAL, a, b, c, d], rest)) = bytes.split_first_chunk() {
-            let key_len = u32::from_le_bytes([a, b, c, d]) as usize;
-            if key_len <= rest.len() {
-                return Ok(Self {
-                    bytes: Bytes::copy_from_slice(bytes),
-                    key_end: HEADER + key_len,
-                });
-            }
-        }
-        Err(io::Error::other("an entry of the log is malformed"))
-    }
-
-    pub(super) fn key(&self) -> &[u8] {
-        &self.bytes[HEADER..self.key_end]
-    }
-
-    pub(super) fn record(&self) -> Record {
-        Record::from_bytes(self.bytes.slice(self.key_end..))
-    }
-
-    pub(super) fn is_put(&self) -> bool {
-        self.bytes[0] == PUT
-    }
-
-    pub(super) fn cost(&self) -> u64 {
-        self.bytes.len() as u64 + OVERHEAD
-    }
-
-    pub(super) fn summary(&self, fingerprints: &Fingerprints) -> Summary {
-        Summary {
-            fingerprint: fingerprints.of(self.key()),
-            cost: self.cost(),
-            is_put: self.is_put(),
-        }
-    }
-}
 
 /// Entries by sequence number. Every method blocks.
 pub(super) struct Log {
@@ -145,7 +81,7 @@ impl Log {
         };
         let mut batch = self.database.batch().durability(Some(mode));
         for (sequence, entry) in entries {
-            batch.insert(&self.entries, sequence.to_be_bytes(), &entry.bytes[..]);
+            batch.insert(&self.entries, sequence.to_be_bytes(), entry.as_bytes());
         }
         batch.commit().map_err(to_io)
     }

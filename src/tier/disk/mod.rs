@@ -7,6 +7,8 @@
 //!
 //! Lock order: `Store::writer`, then `Store::log` or `Store::queue`, never those two together.
 
+pub(super) mod checkpoint;
+pub(super) mod entry;
 mod folder;
 mod index;
 mod log;

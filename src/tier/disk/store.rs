@@ -7,9 +7,10 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 
 use super::{
     DiskTierBuilder,
+    entry::Entry,
     folder::Folder,
     index::{Fingerprints, Index},
-    log::{Entry, Log, table_bytes},
+    log::{Log, table_bytes},
     writer::Writer,
 };
 use crate::tier::{Record, TierError, TierErrorKind};

@@ -10,9 +10,11 @@ use parking_lot::RwLock;
 
 use super::{
     DiskTierBuilder,
-    folder::{Checkpoint, Folder, remove_tree},
+    checkpoint::Checkpoint,
+    entry::Entry,
+    folder::{Folder, remove_tree},
     index::{Fingerprints, Index},
-    log::{Entry, Log},
+    log::Log,
 };
 
 /// How long the disk is left alone after a failure.

@@ -2,6 +2,7 @@
 
 mod connect;
 mod link;
+pub(super) mod message;
 mod names;
 mod scripts;
 mod supervisor;
@@ -250,7 +251,10 @@ impl Tier for RedisTier {
             detail[..].try_into().map(u64::from_le_bytes),
         ) {
             ("found", _) => Ok(Claim::Found(Record::from_bytes(detail))),
-            ("granted", Ok(fence)) => Ok(Claim::Granted { fence }),
+            ("create" | "replace", Ok(fence)) => Ok(Claim::Granted {
+                fence,
+                has_record: answer == "replace",
+            }),
             ("busy", Ok(holder)) => Ok(Claim::Busy { holder }),
             _ => Err(TierError::unavailable("a lease in Redis is damaged")),
         }

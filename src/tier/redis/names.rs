@@ -1,9 +1,7 @@
-//! The names of keys and of the channel, and the messages sent on it.
+//! The names of keys and of the channel, and what this process says and hears on it.
 
+use super::message::Message;
 use crate::tier::{TierError, Watcher, record::unique};
-
-const CHANGED: u8 = b'K';
-const CLEARED: u8 = b'C';
 
 /// No namespace's prefix begins another's, and none holds a character that means something in a
 /// pattern or to a cluster.
@@ -39,17 +37,25 @@ impl Names {
     }
 
     pub(super) fn changed(&self, key: &[u8]) -> Vec<u8> {
-        [&[CHANGED][..], &self.sender, key].concat()
+        Message {
+            sender: self.sender,
+            key: Some(key),
+        }
+        .encode()
     }
 
     pub(super) fn cleared(&self) -> Vec<u8> {
-        [&[CLEARED][..], &self.sender].concat()
+        Message {
+            sender: self.sender,
+            key: None,
+        }
+        .encode()
     }
 
     pub(super) fn deliver(&self, message: &[u8], watcher: &Watcher) {
-        match message.split_at_checked(1 + self.sender.len()) {
-            Some((head, _)) if head[1..] == self.sender => {}
-            Some(([CHANGED, ..], key)) => watcher.changed(key),
+        match Message::decode(message) {
+            Some(Message { sender, .. }) if sender == self.sender => {}
+            Some(Message { key: Some(key), .. }) => watcher.changed(key),
             // A message from a later release could mean anything, and this is always safe.
             _ => watcher.cleared(),
         }

@@ -37,7 +37,7 @@ fence = fence or ARGV[1]
 redis.call('HSET', KEYS[1], 'fence', fence, 'holder', ARGV[1], 'until', string.format('%.0f', now + ARGV[3]))
 local left = redis.call('PTTL', KEYS[1])
 if not record or (left >= 0 and left < tonumber(ARGV[4])) then redis.call('PEXPIRE', KEYS[1], ARGV[4]) end
-return {'granted', fence}
+return {record and 'replace' or 'create', fence}
 ")
 });
 
