@@ -18,6 +18,8 @@ mod contract;
 mod disk;
 mod error;
 mod fill;
+#[cfg(any(fuzzing, test))]
+pub mod fuzz;
 mod inner;
 mod lease;
 mod level;

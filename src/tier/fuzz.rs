@@ -1,0 +1,224 @@
+//! What must hold of the stored formats, whatever the bytes. `fuzz/` runs it.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use serde::{Deserialize, Serialize};
+
+use super::{
+    Record, Tiers, codec,
+    lifetime::{Lifetimes, Span, WallClock},
+    record::Unusable,
+    stack::Stack,
+};
+
+const SCHEMA: &str = "v1";
+const MAX_VALUE_SIZE: usize = 512;
+
+/// A value with each of the codec's shapes in it.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+enum Value {
+    Unit,
+    Text(String),
+    Row {
+        id: i64,
+        tags: Vec<Option<char>>,
+        counts: BTreeMap<u16, (bool, u128)>,
+    },
+}
+
+/// Reads `data` as each stored format, and builds each format from it.
+///
+/// # Panics
+///
+/// If anything panics, fails to read back as it was written, or is accepted though damaged.
+pub fn stored_entry(data: &[u8]) {
+    // Two bytes choose the damage, and one says how much of the rest is the key.
+    let Some((&[at, mask, key_len], rest)) = data.split_first_chunk() else {
+        return;
+    };
+    let damage = Damage { at, mask };
+    let (key, body) = rest.split_at(rest.len().min(key_len.into()));
+    record(key, body, damage);
+    value(body);
+    #[cfg(feature = "disk")]
+    {
+        log_entry(key, body);
+        checkpoint(body, damage);
+    }
+    #[cfg(feature = "redis")]
+    message(key, body);
+}
+
+#[derive(Clone, Copy)]
+struct Damage {
+    at: u8,
+    mask: u8,
+}
+
+impl Damage {
+    /// Changes one byte, which a CRC-32 never misses.
+    fn apply(self, bytes: &[u8]) -> Vec<u8> {
+        let mut damaged = bytes.to_vec();
+        damaged[usize::from(self.at) % bytes.len()] ^= self.mask.max(1);
+        damaged
+    }
+}
+
+/// A record with a true checksum over any header fields, schema tag and value, built as
+/// `docs/formats.md` describes.
+fn vouched(key: &[u8], fields: &[u8]) -> Record {
+    let checksum = crc32fast::hash(&[key, fields].concat());
+    Record::from_bytes([b"SV\x01\x01", &checksum.to_le_bytes(), fields].concat())
+}
+
+fn record(key: &[u8], body: &[u8], damage: Damage) {
+    // Any times, but the right session and tag, so that the value is reached.
+    let (times, value) = body.split_at(body.len().min(32));
+    let mut header = [0; 40];
+    header[..times.len()].copy_from_slice(times);
+    let tagged = [&header[..], &[SCHEMA.len() as u8], SCHEMA.as_bytes(), value].concat();
+    let tagged = vouched(key, &tagged);
+    assert_eq!(
+        tagged.open(key, SCHEMA).map(|opened| opened.value),
+        Ok(value)
+    );
+
+    for record in [
+        Record::from_bytes(body.to_vec()),
+        vouched(key, body),
+        tagged,
+    ] {
+        let _ = (record.version(), record.expires_at());
+        serve(key, &record);
+        let Ok(opened) = record.open(key, SCHEMA) else {
+            continue;
+        };
+        let again = Record::seal(key, SCHEMA, opened.stamp, opened.session, opened.value);
+        assert_eq!(again.as_bytes(), record.as_bytes());
+        assert_eq!(record.open(key, "v2").err(), Some(Unusable::Foreign));
+        let damaged = Record::from_bytes(damage.apply(record.as_bytes()));
+        assert!(damaged.open(key, SCHEMA).is_err());
+        if !key.is_empty() {
+            assert!(record.open(&damage.apply(key), SCHEMA).is_err());
+        }
+    }
+}
+
+/// The whole way from a tier's reply to a value with its deadlines.
+fn serve(key: &[u8], record: &Record) {
+    let span = |longest| Span {
+        longest,
+        per_entry: None,
+    };
+    let lifetimes = Lifetimes {
+        clock: WallClock(None),
+        expiry: span(None),
+        refresh: span(Some(Duration::from_secs(60))),
+        jitter: 0.0,
+    };
+    let tiers = Tiers::new(SCHEMA).max_value_size(MAX_VALUE_SIZE as _);
+    let stack = Stack::<u8, Value>::new(tiers, lifetimes);
+    let (clock, mut damaged) = (&stack.lifetimes.clock, false);
+    let before = clock.now();
+    let Some((held, bytes)) = stack.open(key, record, 0, |_| damaged = true) else {
+        return;
+    };
+    let opened = record
+        .open(key, SCHEMA)
+        .expect("only a sound record is served");
+    assert!(!damaged && opened.session == 0 && bytes.len() <= MAX_VALUE_SIZE);
+    assert!(held.stamp.expires == opened.stamp.expires && held.stamp.expires > before);
+    assert_eq!(codec::decode(opened.value), Ok(held.value));
+    let _ = (
+        clock.until(held.stamp.expires),
+        stack.lifetimes.is_nearly_due(held.stamp),
+    );
+}
+
+fn value(bytes: &[u8]) {
+    let text = Value::Text(String::from_utf8_lossy(bytes).into_owned());
+    for value in codec::decode::<Value>(bytes).into_iter().chain([text]) {
+        let encoded = codec::encode("value", &value).expect("the type is storable");
+        assert_eq!(codec::decode(&encoded), Ok(value));
+        assert!(codec::decode::<Value>(&encoded[..encoded.len() - 1]).is_err());
+        assert!(codec::decode::<Value>(&[&encoded[..], &[0]].concat()).is_err());
+    }
+}
+
+#[cfg(feature = "disk")]
+fn log_entry(key: &[u8], body: &[u8]) {
+    use super::disk::entry::Entry;
+
+    if let Ok(entry) = Entry::parse(body) {
+        let record = entry.record();
+        let again = Entry::new(entry.key(), entry.is_put().then_some(&record));
+        assert_eq!(again.as_bytes(), body);
+    }
+    for record in [None, Some(&Record::from_bytes(body.to_vec()))] {
+        let entry = Entry::parse(Entry::new(key, record).as_bytes()).expect("it was just made");
+        assert_eq!((entry.key(), entry.is_put()), (key, record.is_some()));
+        assert_eq!(
+            entry.record().as_bytes(),
+            record.map_or(&[][..], Record::as_bytes)
+        );
+    }
+}
+
+#[cfg(feature = "disk")]
+fn checkpoint(body: &[u8], damage: Damage) {
+    use super::disk::checkpoint::Checkpoint;
+
+    if let Some(checkpoint) = Checkpoint::decode(body) {
+        assert_eq!(checkpoint.encode(), body);
+    }
+    let ([floor, next, max_bytes, ..], _) = body.as_chunks() else {
+        return;
+    };
+    let [floor, next, max_bytes] = [*floor, *next, *max_bytes].map(u64::from_le_bytes);
+    let checkpoint = Checkpoint {
+        floor,
+        next,
+        max_bytes,
+    };
+    let bytes = checkpoint.encode();
+    assert_eq!(
+        Checkpoint::decode(&bytes),
+        (floor <= next).then_some(checkpoint)
+    );
+    assert_eq!(Checkpoint::decode(&damage.apply(&bytes)), None);
+    assert_eq!(
+        Checkpoint::decode(&bytes[..usize::from(damage.at) % bytes.len()]),
+        None
+    );
+}
+
+#[cfg(feature = "redis")]
+fn message(key: &[u8], body: &[u8]) {
+    use super::redis::message::Message;
+
+    if let Some(message) = Message::decode(body) {
+        assert_eq!(message.encode(), body);
+    }
+    let sender = body.first_chunk().copied().unwrap_or_default();
+    for key in [None, Some(key)] {
+        let message = Message { sender, key };
+        assert_eq!(Message::decode(&message.encode()), Some(message));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn the_formats_hold_for_seeded_noise() {
+        let mut random = fastrand::Rng::with_seed(1);
+        for _ in 0..5000 {
+            // Mostly small bytes, which make lengths and tags that parse.
+            let byte = |_| match random.u8(..8) {
+                0 => random.u8(..),
+                small => small / 3,
+            };
+            let data: Vec<_> = (0..90).map(byte).collect();
+            super::stored_entry(&data[..random.usize(..=data.len())]);
+        }
+    }
+}
