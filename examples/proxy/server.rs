@@ -1,6 +1,8 @@
 //! The proxy: a hyper client behind the cache layer.
 
 use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use axum::Router;
@@ -28,14 +30,45 @@ pub(crate) struct Args {
     /// The most memory for stored responses.
     #[arg(long, value_name = "BYTES", default_value_t = 256 << 20)]
     max_bytes: u64,
-    /// Keeps up to 1 GiB of responses in this folder, across restarts.
-    #[cfg(feature = "disk")]
+    /// Keeps up to 1 GiB of responses in this folder, across restarts. Needs the feature `disk`.
     #[arg(long, value_name = "DIR")]
-    disk: Option<std::path::PathBuf>,
-    /// Shares responses and invalidations with the other instances that use this Redis.
-    #[cfg(feature = "redis")]
+    disk: Option<PathBuf>,
+    /// Shares responses and invalidations with the instances that use this Redis. Needs the feature `redis`.
     #[arg(long, value_name = "URL")]
     redis: Option<String>,
+    /// How long Redis has to answer before the proxy goes on without it.
+    #[arg(long, value_name = "MILLISECONDS", requires = "redis")]
+    redis_timeout: Option<u64>,
+}
+
+impl Args {
+    fn check(&self) -> anyhow::Result<()> {
+        let upstream = &self.upstream;
+        let has_user = upstream
+            .authority()
+            .is_some_and(|it| it.as_str().contains('@'));
+        ensure!(
+            upstream.scheme_str() == Some("http") && upstream.query().is_none() && !has_user,
+            "--upstream must look like http://host:port, with no user name or query; this example has no TLS"
+        );
+        let tiers = [
+            ("disk", self.disk.is_some(), cfg!(feature = "disk")),
+            ("redis", self.redis.is_some(), cfg!(feature = "redis")),
+        ];
+        let wanted: Vec<_> = tiers
+            .iter()
+            .filter(|tier| tier.1)
+            .map(|tier| tier.0)
+            .collect();
+        for (name, is_wanted, is_built) in tiers {
+            ensure!(
+                is_built || !is_wanted,
+                "--{name} needs the feature `{name}`: run again with `cargo run --features http,{} --example proxy`",
+                wanted.join(",")
+            );
+        }
+        Ok(())
+    }
 }
 
 #[derive(Clone)]
@@ -46,10 +79,7 @@ struct Proxy {
 }
 
 pub(crate) async fn run(args: Args) -> anyhow::Result<()> {
-    ensure!(
-        args.upstream.scheme_str() == Some("http") && args.upstream.query().is_none(),
-        "--upstream must look like http://host:port, with no query; this example has no TLS"
-    );
+    args.check()?;
     let builder = HttpCache::builder().max_bytes(args.max_bytes);
     #[cfg(any(feature = "disk", feature = "redis"))]
     let builder = match tiers(&args).await? {
@@ -60,6 +90,7 @@ pub(crate) async fn run(args: Args) -> anyhow::Result<()> {
 
     let mut connector = HttpConnector::new();
     connector.set_nodelay(true);
+    connector.set_connect_timeout(Some(Duration::from_secs(10)));
     let proxy = Proxy {
         upstream: args.upstream.to_string().trim_end_matches('/').to_owned(),
         client: cache.layer(Client::builder(TokioExecutor::new()).build(connector)),
@@ -72,11 +103,26 @@ pub(crate) async fn run(args: Args) -> anyhow::Result<()> {
         axum::serve::ListenerExt::tap_io(listener, |stream| drop(stream.set_nodelay(true)));
     tokio::select! {
         served = axum::serve(listener, Router::new().fallback(forward).with_state(proxy)) => served?,
-        interrupted = tokio::signal::ctrl_c() => interrupted?,
+        stopped = told_to_stop() => stopped?,
     }
     #[cfg(any(feature = "disk", feature = "redis"))]
     cache.close().await?;
     Ok(())
+}
+
+/// Waits for Ctrl-C, or for a service manager's SIGTERM.
+async fn told_to_stop() -> std::io::Result<()> {
+    #[cfg(unix)]
+    {
+        use tokio::signal::unix::{SignalKind, signal};
+        let mut terminate = signal(SignalKind::terminate())?;
+        tokio::select! {
+            _ = terminate.recv() => Ok(()),
+            interrupted = tokio::signal::ctrl_c() => interrupted,
+        }
+    }
+    #[cfg(not(unix))]
+    tokio::signal::ctrl_c().await
 }
 
 #[cfg(any(feature = "disk", feature = "redis"))]
@@ -92,9 +138,11 @@ async fn tiers(args: &Args) -> anyhow::Result<Option<samovar::tier::Tiers>> {
     }
     #[cfg(feature = "redis")]
     if let Some(url) = &args.redis {
-        let redis = samovar::tier::RedisTier::builder(url, "samovar-proxy")
-            .connect()
-            .await?;
+        let mut redis = samovar::tier::RedisTier::builder(url, "samovar-proxy");
+        if let Some(millis) = args.redis_timeout {
+            redis = redis.timeout(Duration::from_millis(millis));
+        }
+        let redis = redis.connect().await?;
         tiers = Some(tiers.unwrap_or_else(none).shared(redis));
     }
     Ok(tiers)

@@ -50,16 +50,22 @@ where
 {
     /// Builds a cache from `settings`. A request for which `key_of` gives `None` passes through.
     ///
-    /// The key must hold all that the response depends on, including who is asking.
-    /// `refresh_ahead` cannot work here, since a refresh needs a request.
+    /// The key must hold all that the response depends on, including who is asking. Every
+    /// service that this layer wraps shares the one cache. [`CacheLayer`] has an example.
     ///
     /// # Errors
     ///
-    /// If the settings contradict each other.
+    /// If the settings contradict each other, or have `refresh_ahead`, which has no request to send.
     pub fn new(
         settings: CacheBuilder<K, V, H>,
         key_of: impl Fn(&R) -> Option<K> + Send + Sync + 'static,
     ) -> Result<Self, BuildError> {
+        if settings.settings.refresh_ahead {
+            return Err(BuildError::Invalid {
+                setting: "refresh_ahead",
+                expected: "left off in a `CacheLayer`, where a refresh needs a request",
+            });
+        }
         // Each request brings its own load, and without one there is nothing to keep.
         let cache = settings.build_loading(|_| async { Err(Unkept::Refused) })?;
         Ok(Self {
@@ -86,6 +92,16 @@ where
     }
 
     /// The cache, for invalidation and statistics. Clone it to keep a handle.
+    ///
+    /// ```
+    /// # use samovar::{CacheBuilder, middleware::CacheLayer};
+    /// let layer = CacheLayer::new(CacheBuilder::new().max_entries(100), |id: &u64| Some(*id))?;
+    /// let cache = layer.cache().clone();
+    /// cache.insert(7, "tea");
+    /// cache.invalidate(&7);
+    /// assert!(!layer.cache().contains_key(&7));
+    /// # Ok::<(), samovar::BuildError>(())
+    /// ```
     pub fn cache(&self) -> &AsyncCache<K, V, H> {
         &self.cache
     }

@@ -18,9 +18,22 @@ use super::layer::Keep;
 use super::upstream::Upstream;
 use crate::{AsyncLoadingCache, DefaultHashBuilder, LoadError};
 
-/// The service `S` behind a [`CacheLayer`], where there is an example. It is ready when `S` is.
+/// The service `S` behind a [`CacheLayer`]. It is ready when `S` is.
 ///
 /// Its error is a [`LoadError`], so that all who shared a call can share an error that is not `Clone`.
+///
+/// ```
+/// use samovar::{CacheBuilder, middleware::CacheLayer};
+/// use tower::{Layer, ServiceExt, service_fn};
+///
+/// # #[tokio::main(flavor = "current_thread")]
+/// # async fn main() -> Result<(), samovar::BuildError> {
+/// let layer = CacheLayer::new(CacheBuilder::new().max_entries(100), |text: &String| Some(text.clone()))?;
+/// let service = layer.layer(service_fn(async |text: String| text.parse::<u8>()));
+/// let error = service.oneshot("300".to_owned()).await.unwrap_err();
+/// assert_eq!(error.loader_error().unwrap().kind(), &std::num::IntErrorKind::PosOverflow);
+/// # Ok(()) }
+/// ```
 pub struct CacheService<S, R, K, V, H = DefaultHashBuilder> {
     layer: CacheLayer<R, K, V, H>,
     inner: S,

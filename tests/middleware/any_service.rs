@@ -259,3 +259,16 @@ async fn a_timeout_inside_fails_all_who_share_the_call() {
         );
     }
 }
+
+#[test]
+fn refresh_ahead_is_refused_by_name() {
+    let settings = CacheBuilder::<u32, u32>::new()
+        .refresh_after_write(Duration::from_secs(10))
+        .refresh_ahead();
+    let error = CacheLayer::new(settings, |key: &u32| Some(*key)).unwrap_err();
+    assert!(
+        error
+            .to_string()
+            .starts_with("`refresh_ahead` must be left off")
+    );
+}

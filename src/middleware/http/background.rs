@@ -7,12 +7,14 @@ use http::header::{IF_RANGE, RANGE};
 use http::{HeaderMap, Request};
 use tokio::time::timeout;
 
-use super::fetch::{Fetch, Origin};
+use super::fetch::Fetch;
 use super::lookup::Lookup;
 use super::now;
-use super::resource::{Resource, Variant};
+use super::origin::Origin;
+use super::resource::Resource;
 use super::rules::validation;
 use super::store::Effort;
+use super::variant::Variant;
 use crate::middleware::upstream::Upstream;
 
 /// How long the origin has to answer a request that no client is waiting for.

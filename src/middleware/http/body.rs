@@ -12,6 +12,21 @@ use tokio::sync::mpsc::UnboundedReceiver;
 use super::BoxError;
 
 /// A stored body, or the inner service's body `B` as it streams.
+///
+/// ```
+/// use http::{Request, Response};
+/// use http_body_util::BodyExt;
+/// use samovar::middleware::http::{CacheBody, HttpCache};
+/// use tower::{Layer, ServiceExt, service_fn};
+///
+/// # #[tokio::main(flavor = "current_thread")]
+/// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// let origin = service_fn(async |_| Response::builder().body("tea".to_owned()));
+/// let service = HttpCache::builder().build()?.layer(origin);
+/// let body: CacheBody<String> = service.oneshot(Request::new(String::new())).await?.into_body();
+/// assert_eq!(body.collect().await?.to_bytes(), "tea");
+/// # Ok(()) }
+/// ```
 pub struct CacheBody<B>(Source<B>);
 
 enum Source<B> {
@@ -35,6 +50,18 @@ pub(super) enum Piece<B> {
 }
 
 /// The inner service's body failed. Its own error is the [source](std::error::Error::source).
+///
+/// ```
+/// use std::{error::Error, io};
+/// use samovar::middleware::http::BodyError;
+///
+/// fn was_reset(error: &BodyError) -> bool {
+///     let mut causes = std::iter::successors(error.source(), |&cause| cause.source());
+///     causes.any(|cause| {
+///         cause.downcast_ref().map(io::Error::kind) == Some(io::ErrorKind::ConnectionReset)
+///     })
+/// }
+/// ```
 #[derive(Debug, thiserror::Error)]
 #[error("the response body was cut short")]
 pub struct BodyError(#[source] BoxError);

@@ -4,11 +4,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::HttpCache;
-use super::cache::{Options, Shared};
 use super::flights::Flights;
 use super::resource::Bounds;
 use super::rules::cache_status;
 use super::rules::head::Settings;
+use super::shared::{Options, Shared};
 use super::stats::Counters;
 use super::store::Store;
 use super::uncacheable::Uncacheable;
@@ -39,34 +39,6 @@ pub struct HttpCacheBuilder {
     max_body_size: Option<u64>,
     #[cfg(any(feature = "disk", feature = "redis"))]
     tiers: Option<crate::tier::Tiers>,
-}
-
-/// A setting of an [`HttpCacheBuilder`] cannot be used.
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-pub enum HttpBuildError {
-    /// The name cannot stand in `Cache-Status`.
-    #[error(
-        "name {0:?} is not a token: start with a letter, and use only letters, digits and -_.:/"
-    )]
-    Name(String),
-    /// `max_variants` is zero.
-    #[error("max_variants is 0, so nothing could be stored: set it to 1 or more")]
-    NoVariants,
-    /// `max_body_size` is over `max_bytes`.
-    #[error(
-        "max_body_size ({max_body_size}) is over max_bytes ({max_bytes}): lower the first or raise the second"
-    )]
-    #[non_exhaustive]
-    BodyOverLimit {
-        /// The cap on one body.
-        max_body_size: u64,
-        /// The limit on the whole cache.
-        max_bytes: u64,
-    },
-    /// The cache underneath refused its settings.
-    #[error(transparent)]
-    Cache(#[from] BuildError),
 }
 
 impl HttpCacheBuilder {
@@ -118,6 +90,8 @@ impl HttpCacheBuilder {
 
     /// Gives a lifetime to responses that state none, if their status is cacheable by default
     /// (200, 404 and a few more). `no-store`, `private` and the rules on credentials still hold.
+    ///
+    /// Every route inside the layer then counts as public unless it says otherwise.
     pub fn default_ttl(mut self, ttl: Duration) -> Self {
         self.options.settings.default_ttl = Some(ttl.min(LONGEST));
         self
@@ -161,6 +135,23 @@ impl HttpCacheBuilder {
     ///
     /// The tiers get no credentials: URLs are hashed, and a response that was selected by the value
     /// of `Authorization` or `Cookie` is not stored.
+    ///
+    /// ```
+    /// # #[cfg(feature = "disk")]
+    /// # #[tokio::main(flavor = "current_thread")]
+    /// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// use samovar::middleware::http::HttpCache;
+    /// use samovar::tier::{DiskTier, Tiers};
+    ///
+    /// # let folder = tempfile::tempdir()?;
+    /// let disk = DiskTier::builder(folder.path(), 1 << 30).open().await?;
+    /// let cache = HttpCache::builder().tiers(Tiers::new("v1").local(disk)).build()?;
+    /// // Serve, and then:
+    /// cache.close().await?;
+    /// # Ok(()) }
+    /// # #[cfg(not(feature = "disk"))]
+    /// # fn main() {}
+    /// ```
     #[cfg(any(feature = "disk", feature = "redis"))]
     pub fn tiers(mut self, tiers: crate::tier::Tiers) -> Self {
         self.options.settings.persistent = true;
@@ -170,23 +161,27 @@ impl HttpCacheBuilder {
 
     /// Builds the cache.
     ///
+    /// ```
+    /// # use samovar::middleware::http::HttpCache;
+    /// let error = HttpCache::builder().max_variants(0).build().unwrap_err();
+    /// assert_eq!(error.to_string(), "`max_variants` must be at least 1");
+    /// ```
+    ///
     /// # Errors
     ///
     /// If a setting cannot be used, or two contradict each other.
-    pub fn build(self) -> Result<HttpCache, HttpBuildError> {
+    pub fn build(self) -> Result<HttpCache, BuildError> {
         let (mut options, max_bytes) = (self.options, self.max_bytes);
         let max_body_size = self
             .max_body_size
             .unwrap_or(options.max_body_size.min(max_bytes));
+        let invalid = |setting, expected| Err(BuildError::Invalid { setting, expected });
         if !cache_status::is_token(&options.name) {
-            return Err(HttpBuildError::Name(options.name));
+            return invalid("name", "a letter followed by letters, digits and `-_.:/`");
         } else if options.bounds.variants == 0 {
-            return Err(HttpBuildError::NoVariants);
+            return invalid("max_variants", "at least 1");
         } else if max_body_size > max_bytes {
-            return Err(HttpBuildError::BodyOverLimit {
-                max_body_size,
-                max_bytes,
-            });
+            return invalid("max_body_size", "no more than `max_bytes`");
         }
         options.max_body_size = max_body_size;
         // A URL's variants are one entry, which must not outgrow the cache and take them all with it.

@@ -3,10 +3,12 @@
 use std::sync::Arc;
 
 use futures_util::FutureExt;
-use http::Response;
+use http::{HeaderMap, Response};
+use tokio::runtime::Handle;
+use tokio::task::JoinHandle;
 
-use super::cache::Shared;
 use super::rules::target::Target;
+use super::shared::Shared;
 
 /// A change on its way to the origin. Dropped unanswered, it invalidates its URL all the same,
 /// since the origin may have acted on it.
@@ -29,29 +31,38 @@ impl PendingChange {
         let Some(target) = self.target.take() else {
             return answer;
         };
-        let mut changed = match &answer {
+        let changed = match &answer {
             Ok(response) if response.status().as_u16() >= 400 => return answer,
-            Ok(response) => target.also_changed(response.headers()),
-            Err(_) => Vec::new(),
+            Ok(response) => target.changed(response.headers()),
+            Err(_) => target.changed(&HeaderMap::new()),
         };
-        changed.push(target);
-        invalidate(&self.shared, changed).await;
+        if let Some(unfinished) = invalidate(self.shared.clone(), changed) {
+            // It fails only if the runtime is shutting down.
+            let _ = unfinished.await;
+        }
         answer
     }
 }
 
-async fn invalidate(shared: &Shared, targets: Vec<Target>) {
-    if let Err(error) = shared.invalidate(targets).await {
-        let error: &dyn std::error::Error = &error;
-        tracing::warn!(target: "samovar", cache = shared.options.name, error, "a tier may still hold a response that has changed");
+/// Clears memory at once. What the tiers cannot do at once goes on in the task that is returned,
+/// whatever becomes of the request.
+fn invalidate(shared: Arc<Shared>, targets: Vec<Target>) -> Option<JoinHandle<()>> {
+    let mut work = Box::pin(async move {
+        if let Err(error) = shared.invalidate(targets).await {
+            let error: &dyn std::error::Error = &error;
+            tracing::warn!(target: "samovar", cache = shared.options.name, error, "a tier may still hold a response that has changed");
+        }
+    });
+    match (&mut work).now_or_never() {
+        Some(()) => None,
+        None => Some(Handle::try_current().ok()?.spawn(work)),
     }
 }
 
 impl Drop for PendingChange {
     fn drop(&mut self) {
         if let Some(target) = self.target.take() {
-            // One poll is enough: a removal that has begun runs to its end.
-            invalidate(&self.shared, vec![target]).now_or_never();
+            invalidate(self.shared.clone(), target.changed(&HeaderMap::new()));
         }
     }
 }

@@ -11,11 +11,13 @@ use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use serde::de::Error as _;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use super::resource::{Resource, Variant};
+use super::resource::Resource;
 use super::rules::directives::Directives;
+use super::rules::fields::MAX_LINES;
 use super::rules::freshness::{Freshness, Timing};
 use super::rules::head::Head;
 use super::rules::vary::{Digest, Selector};
+use super::variant::Variant;
 
 #[derive(Serialize, Deserialize)]
 enum Format<'a> {
@@ -98,7 +100,8 @@ impl<'a> Record<'a> {
     }
 
     fn into_variant(self) -> Option<Arc<Variant>> {
-        let headers = header_map(self.headers)?;
+        // With room for the fields that the cache adds.
+        let headers = header_map(self.headers).filter(|map| map.len() <= 2 * MAX_LINES)?;
         let names = self
             .vary
             .iter()
@@ -150,7 +153,7 @@ mod tests {
     use super::super::rules::testing::{T0, admit, fields, secs};
     use super::*;
 
-    /// Written by release 0.1. Never regenerate it.
+    /// Never regenerate it.
     const FIXTURE: &[u8] = include_bytes!("../../../tests/middleware/fixtures/resource-v0.bin");
 
     fn sample() -> Resource {

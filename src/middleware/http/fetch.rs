@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use http::{HeaderMap, Method, Request, Response, StatusCode};
 use http_body::Body;
-use tower_service::Service;
 
 use super::flights::{Outcome, Ticket};
 use super::lookup::Lookup;
-use super::resource::{Edit, Variant};
+use super::origin::Origin;
+use super::resource::Edit;
 use super::rules::cache_status::CacheStatus;
 use super::rules::directives::Directives;
 use super::rules::freshness::Timing;
@@ -17,29 +17,9 @@ use super::rules::reuse::{self, Reuse};
 use super::rules::{syntax, validation};
 use super::stats::Event;
 use super::store::Permit;
-use super::{BoxError, CacheBody, fill, now};
+use super::variant::Variant;
+use super::{CacheBody, fill, now};
 use crate::middleware::upstream::Upstream;
-
-/// A name for the bounds on the inner service.
-pub(super) trait Origin<In>:
-    Service<Request<In>, Response = Response<Self::Body>, Future: Send, Error: Send>
-    + Clone
-    + Send
-    + 'static
-{
-    type Body: Body<Error: Into<BoxError>> + Send + 'static;
-}
-
-impl<S, In, Out> Origin<In> for S
-where
-    S: Service<Request<In>, Response = Response<Out>, Future: Send, Error: Send>
-        + Clone
-        + Send
-        + 'static,
-    Out: Body<Error: Into<BoxError>> + Send + 'static,
-{
-    type Body = Out;
-}
 
 /// Ends in one of `keep`, `refuse` and `fail`, or by being dropped. Each releases the waiters.
 pub(super) struct Fetch {
@@ -179,13 +159,14 @@ impl Fetch {
             && syntax::content_length(update)
                 .is_none_or(|length| length == stored.body.len() as u64);
         // With no validator, an equal length says too little to renew a body on.
-        let headers = validation::updated(&stored.head.headers, update, timing.received);
-        match self.admit(code, &headers, timing) {
-            Ok(head) if unchanged && validation::has_validator(update) => {
+        if unchanged && validation::has_validator(update) {
+            let headers = validation::updated(&stored.head.headers, update, timing.received);
+            if let Ok(head) = self.admit(code, &headers, timing) {
                 self.freshen(&stored, head).await;
+                return;
             }
-            _ => self.discard().await,
         }
+        self.discard().await;
     }
 
     fn admit(

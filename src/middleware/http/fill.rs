@@ -17,9 +17,11 @@ use super::background::BACKGROUND_TIMEOUT;
 use super::body::{Piece, poll_bytes};
 use super::fetch::Fetch;
 use super::flights::Outcome;
-use super::resource::{Edit, Variant};
-use super::rules::head::{Head, shareable_fields};
+use super::resource::Edit;
+use super::rules::fields::shareable_fields;
+use super::rules::head::Head;
 use super::rules::syntax;
+use super::variant::Variant;
 use super::{BodyError, BoxError, CacheBody};
 
 /// Why a body was not collected.

@@ -9,8 +9,8 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio::time::Instant;
 
-use super::resource::Variant;
 use super::rules::vary::Digest;
+use super::variant::Variant;
 
 /// Requests for one URL that can expect the same response.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

@@ -8,17 +8,19 @@ use http::header::{AUTHORIZATION, RANGE};
 use http::{HeaderMap, Method, Request, Response, StatusCode};
 use tokio::time::{Instant, timeout_at};
 
-use super::cache::Shared;
-use super::fetch::{Fetch, Origin};
+use super::fetch::Fetch;
 use super::flights::{Group, Leader, Outcome, Ticket};
-use super::resource::{Resource, Variant};
+use super::origin::Origin;
+use super::resource::Resource;
 use super::rules::cache_status::{CacheStatus, Forward};
 use super::rules::directives::Directives;
 use super::rules::reuse::{self, Reuse};
 use super::rules::target::Target;
 use super::rules::{Timestamp, validation, vary};
+use super::shared::Shared;
 use super::stats::Event;
 use super::store::Effort;
+use super::variant::Variant;
 use super::{CacheBody, now};
 use crate::middleware::upstream::Upstream;
 

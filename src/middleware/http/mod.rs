@@ -17,18 +17,24 @@ mod encoding;
 mod fetch;
 mod fill;
 mod flights;
+#[cfg(all(fuzzing, any(feature = "disk", feature = "redis")))]
+#[doc(hidden)]
+pub mod fuzz;
 mod lookup;
+mod origin;
 mod resource;
 mod rules;
 mod service;
+mod shared;
 mod stats;
 mod store;
 #[cfg(any(feature = "disk", feature = "redis"))]
 mod tiered;
 mod uncacheable;
+mod variant;
 
 pub use body::{BodyError, CacheBody};
-pub use builder::{HttpBuildError, HttpCacheBuilder};
+pub use builder::HttpCacheBuilder;
 pub use cache::{HttpCache, PurgeError};
 pub use service::{HttpCacheFuture, HttpCacheService};
 pub use stats::HttpStats;

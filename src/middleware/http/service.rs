@@ -44,7 +44,7 @@ pub struct HttpCacheService<S> {
 type NowOrLater<T> = Either<Ready<T>, BoxFuture<'static, T>>;
 type Answer<B, E> = Result<Response<CacheBody<B>>, E>;
 
-/// The response of an [`HttpCacheService`].
+/// The response of an [`HttpCacheService`], with the body `B` and the error `E` of its inner service.
 #[must_use = "futures do nothing unless polled"]
 pub struct HttpCacheFuture<B, E>(NowOrLater<Answer<B, E>>);
 

@@ -38,13 +38,24 @@ impl Counters {
 /// Totals since the cache was built. A request is one of hit, collapsed, miss or bypassed.
 ///
 /// ```
-/// # use samovar::middleware::http::HttpCache;
-/// let stats = HttpCache::builder().build()?.stats();
-/// let saved = stats.hits() + stats.collapsed();
-/// # assert_eq!(saved, 0);
-/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// use http::{Request, Response};
+/// use samovar::middleware::http::HttpCache;
+/// use tower::{Layer, ServiceExt, service_fn};
+///
+/// # #[tokio::main(flavor = "current_thread")]
+/// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// let cache = HttpCache::builder().build()?;
+/// let service = cache.layer(service_fn(async |_| {
+///     Response::builder().header("cache-control", "max-age=60").body("tea".to_owned())
+/// }));
+/// for _ in 0..4 {
+///     service.clone().oneshot(Request::new(String::new())).await?;
+/// }
+/// let stats = cache.stats();
+/// assert_eq!((stats.hits(), stats.misses(), stats.hit_ratio()), (3, 1, 0.75));
+/// # Ok(()) }
 /// ```
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct HttpStats {
     hits: u64,
     collapsed: u64,
@@ -68,6 +79,12 @@ impl HttpStats {
     /// Requests that no stored response could answer without the origin.
     pub fn misses(&self) -> u64 {
         self.misses
+    }
+
+    /// Hits as a share of the requests that were not bypassed, from 0 to 1. Zero before the first.
+    pub fn hit_ratio(&self) -> f64 {
+        let hits = self.hits as f64;
+        hits / (hits + self.collapsed as f64 + self.misses as f64).max(1.0)
     }
 
     /// Requests that the cache does not handle, for their method or their fields.

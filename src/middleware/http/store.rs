@@ -99,7 +99,7 @@ impl Store {
         }
     }
 
-    /// Removes `url`, or every URL. Once polled, it runs to its end even if dropped.
+    /// Removes `url`, or every URL.
     pub(super) async fn remove(&self, url: Option<&str>) -> Result<(), PurgeError> {
         match (self, url) {
             (Self::Memory(cache), Some(url)) => cache.invalidate(url),
@@ -123,6 +123,14 @@ impl Store {
             Self::Memory(cache) => cache.run_pending_tasks().await,
             #[cfg(any(feature = "disk", feature = "redis"))]
             Self::Tiered(tiered) => tiered.cache.run_pending_tasks().await,
+        }
+    }
+
+    #[cfg(any(feature = "disk", feature = "redis"))]
+    pub(super) async fn close(&self) -> Result<(), crate::tier::TierError> {
+        match self {
+            Self::Memory(_) => Ok(()),
+            Self::Tiered(tiered) => tiered.cache.close().await,
         }
     }
 }

@@ -4,11 +4,11 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use axum::body::Body;
-use http::{Request, Response};
+use http::{Request, Response, Version};
 use samovar::middleware::http::{HttpCache, PurgeError};
 use tower::{Layer, ServiceExt};
 
-use super::rig::{FRESH, Reply, Rig, TAGGED, data, request};
+use super::rig::{FRESH, Reply, Rig, Sent, TAGGED, data, request};
 use crate::{advance, settle};
 
 #[derive(Clone, Copy, Debug)]
@@ -130,6 +130,47 @@ async fn a_change_invalidates_its_locations_on_its_own_origin_unless_it_fails() 
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_server_that_cannot_know_its_scheme_invalidates_both() {
+    for over_http2 in [false, true] {
+        let mut rig = Rig::new();
+        let stored = [
+            "GET /1",
+            "GET /2",
+            "GET https://a.test/1",
+            "GET https://a.test/2",
+        ];
+        for text in stored {
+            rig.miss(text, 200, FRESH, "x").await;
+        }
+        let mut change = request(if over_http2 {
+            "POST https://a.test/1"
+        } else {
+            "POST /1"
+        });
+        if over_http2 {
+            *change.version_mut() = Version::HTTP_2;
+        }
+        let sent = Sent(tokio::spawn(rig.service.clone().oneshot(change)));
+        rig.arrival()
+            .await
+            .answer(303, "location: https://a.test/2", "");
+        sent.reply().await;
+        for text in stored {
+            rig.assert_miss(text).await;
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_client_invalidates_only_the_scheme_that_it_used() {
+    let mut rig = Rig::new();
+    rig.miss("GET https://a.test/", 200, FRESH, "x").await;
+    rig.miss("POST http://a.test/", 303, "location: https://a.test/", "")
+        .await;
+    assert_eq!(rig.hit("GET https://a.test/").await.body, "x");
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_change_whose_outcome_is_unknown_invalidates() {
     for dropped in [true, false] {
         let mut rig = Rig::new();
@@ -150,7 +191,10 @@ async fn a_change_whose_outcome_is_unknown_invalidates() {
 async fn a_purge_needs_an_absolute_url() {
     for url in ["/page", "a.test/page", "", "http://user:secret@a.test/"] {
         assert!(
-            matches!(Rig::new().cache.purge(url).await, Err(PurgeError::Url(_))),
+            matches!(
+                Rig::new().cache.purge(url).await,
+                Err(PurgeError::InvalidUrl { .. })
+            ),
             "{url}"
         );
     }

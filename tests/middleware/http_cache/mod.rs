@@ -6,6 +6,7 @@ mod invalidation;
 mod proxy;
 mod reuse;
 mod rig;
+mod routers;
 mod safety;
 mod sockets;
 mod stale;

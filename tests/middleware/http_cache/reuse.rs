@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use samovar::middleware::http::{HttpBuildError, HttpCache};
+use samovar::middleware::http::HttpCache;
 
 use super::rig::{FRESH, Rig, TAGGED};
 use crate::advance;
@@ -258,7 +258,7 @@ async fn the_byte_limit_holds_over_many_urls_and_many_variants() {
     }
     rig.cache.run_pending_tasks().await;
     assert!(
-        (40_000..=100_000).contains(&rig.cache.stored_bytes()),
+        (40_000..=100_000).contains(&rig.cache.weighted_size()),
         "{:?}",
         rig.cache
     );
@@ -271,7 +271,7 @@ async fn a_stale_response_is_dropped_after_keep_stale() {
     for (seconds, kept) in [(150, true), (100, false)] {
         advance(seconds).await;
         rig.cache.run_pending_tasks().await;
-        assert_eq!(rig.cache.stored_bytes() > 0, kept);
+        assert_eq!(rig.cache.weighted_size() > 0, kept);
     }
 }
 
@@ -292,22 +292,34 @@ async fn extreme_settings_work_and_bad_ones_are_named() {
         rig.miss("GET /", 200, FRESH, "body").await;
         assert_eq!(rig.hit("GET /").await.body, "body");
     }
-    assert!(matches!(
-        builder().name("two words").build(),
-        Err(HttpBuildError::Name(_))
-    ));
-    assert!(matches!(
-        builder().max_variants(0).build(),
-        Err(HttpBuildError::NoVariants)
-    ));
-    let error = builder()
-        .max_bytes(10)
-        .max_body_size(11)
-        .build()
-        .unwrap_err();
+    for (bad, setting) in [
+        (builder().name("two words"), "`name`"),
+        (builder().max_variants(0), "`max_variants`"),
+        (builder().max_bytes(10).max_body_size(11), "`max_body_size`"),
+    ] {
+        let error = bad.build().unwrap_err().to_string();
+        assert!(error.starts_with(setting), "{error}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn fields_that_each_304_adds_do_not_pile_up_for_ever() {
+    let mut rig = Rig::new();
+    let many = |round: u8| {
+        (0..600)
+            .map(|n| format!("x-{round}-{n}: 1\n"))
+            .collect::<String>()
+    };
+    let reload = "GET /\ncache-control: no-cache";
+    rig.miss("GET /", 200, TAGGED, "body").await;
     assert!(
-        error
-            .to_string()
-            .starts_with("max_body_size (11) is over max_bytes (10)")
+        rig.miss(reload, 304, &many(1), "")
+            .await
+            .handling()
+            .ends_with("stored")
     );
+    let reply = rig.miss(reload, 304, &many(2), "").await;
+    assert_eq!(reply.body, "body");
+    assert!(reply.handling().ends_with("detail=too-large"));
+    rig.assert_miss("GET /").await;
 }

@@ -138,3 +138,30 @@ async fn a_304_that_makes_a_response_personal_ends_its_sharing() {
         rig.assert_miss("GET /\ncache-control: max-stale").await;
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_plain_connection_cannot_fill_the_key_of_a_secure_one() {
+    let mut rig = Rig::new();
+    let mut plain = request("GET https://a.test/");
+    plain.extensions_mut().insert(Scheme::HTTP);
+    let sent = Sent(tokio::spawn(rig.service.clone().oneshot(plain)));
+    rig.arrival().await.answer(301, FRESH, "");
+    assert_eq!(sent.reply().await.handling(), "fwd=bypass");
+    rig.assert_miss("GET https://a.test/").await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn one_users_page_with_no_lifetime_is_not_validated_for_another() {
+    for control in ["max-age=0, must-revalidate", "s-maxage=0"] {
+        let mut rig = Rig::new();
+        let lines = format!("cache-control: {control}\netag: \"1\"");
+        rig.miss("GET /\nauthorization: ann", 200, &lines, "ann's")
+            .await;
+        let _bob = rig.send("GET /\nauthorization: bob").await;
+        assert_eq!(
+            rig.arrival().await.field("if-none-match"),
+            None,
+            "{control}"
+        );
+    }
+}

@@ -1,32 +1,15 @@
-//! Which responses are stored, and which of their fields (section 3).
+//! Which responses are stored (section 3).
 
 use std::time::Duration;
 
-use http::header::{
-    AGE, AUTHORIZATION, CACHE_CONTROL, CONNECTION, CONTENT_TYPE, DATE, SET_COOKIE, VARY,
-};
-use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
+use http::header::{AGE, AUTHORIZATION, CACHE_CONTROL, CONTENT_TYPE, DATE, SET_COOKIE, VARY};
+use http::{HeaderMap, HeaderValue, StatusCode};
 
 use super::directives::{Directives, Seconds};
+use super::fields::{MAX_LINES, is_hop_by_hop, shareable_fields};
 use super::freshness::{Freshness, Timing};
 use super::vary::Selector;
 use super::{Timestamp, syntax, validation};
-
-/// Fields that belong to one connection or one client.
-const NEVER_STORED: [&str; 12] = [
-    "authentication-info",
-    "authorization",
-    "connection",
-    "keep-alive",
-    "proxy-authenticate",
-    "proxy-authentication-info",
-    "proxy-authorization",
-    "proxy-connection",
-    "set-cookie",
-    "te",
-    "transfer-encoding",
-    "upgrade",
-];
 
 /// The user's choices about what is stored.
 #[derive(Clone, Debug, Default)]
@@ -92,6 +75,7 @@ impl Head {
             headers.contains_key(SET_COOKIE) && !settings.allow_set_cookie,
             Refusal::SetCookie,
         )?;
+        refuse_if(headers.len() > MAX_LINES, Refusal::TooLarge)?;
         refuse_if(is_endless(headers), Refusal::Stream)?;
         let selector = Selector::of(headers, request).ok_or(Refusal::Vary)?;
         refuse_if(
@@ -100,6 +84,12 @@ impl Head {
         )?;
         let freshness = Freshness::of(status, headers, &directives, settings.default_ttl, timing)
             .ok_or(Refusal::NoLifetime)?;
+        // The RFC would let `max-age=0, must-revalidate` or `s-maxage=0` be shared, but their authors
+        // mean the opposite, and a validator that two users' pages have in common would swap them.
+        refuse_if(
+            authorized && !directives.public && freshness.lifetime.is_zero(),
+            Refusal::Authorization,
+        )?;
 
         let mut headers = shareable_fields(headers);
         headers
@@ -144,31 +134,6 @@ impl Head {
             .max(by_arrival)
             .saturating_sub(self.freshness.age(now))
     }
-}
-
-/// A copy of `fields` without those of one connection or client (section 3.1).
-///
-/// The values are copied too: a parser's are slices that would keep its whole buffer alive.
-pub(crate) fn shareable_fields(fields: &HeaderMap) -> HeaderMap {
-    let listed: Vec<_> = syntax::list(fields, CONNECTION)
-        .flat_map(HeaderName::from_bytes)
-        .collect();
-    let copy = |(name, value): (&HeaderName, &HeaderValue)| {
-        let mut copy = HeaderValue::from_bytes(value.as_bytes()).ok()?;
-        copy.set_sensitive(value.is_sensitive());
-        Some((name.clone(), copy))
-    };
-    let shareable =
-        |name: &HeaderName| !NEVER_STORED.contains(&name.as_str()) && !listed.contains(name);
-    fields
-        .iter()
-        .filter(|(name, _)| shareable(name))
-        .filter_map(copy)
-        .collect()
-}
-
-fn is_hop_by_hop(headers: &HeaderMap, name: &HeaderName) -> bool {
-    syntax::list(headers, CONNECTION).any(|listed| listed.eq_ignore_ascii_case(name.as_ref()))
 }
 
 /// Statuses that depend on more of the request than its URL, and those RFC 6585 keeps from caches.

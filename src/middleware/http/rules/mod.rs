@@ -4,8 +4,10 @@
 
 pub(super) mod cache_status;
 pub(super) mod directives;
+pub(super) mod fields;
 pub(super) mod freshness;
 pub(super) mod head;
+mod nesting;
 pub(super) mod range;
 pub(super) mod reuse;
 pub(super) mod syntax;

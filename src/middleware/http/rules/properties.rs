@@ -71,8 +71,11 @@ proptest! {
         if let Some(target) = Target::of(&message) {
             let origin = target.as_str().strip_suffix("a/b").unwrap();
             prop_assert_eq!(origin.matches('/').count(), 3);
-            for other in target.also_changed(&response) {
-                prop_assert!(other.as_str().starts_with(origin));
+            // The twin of port 443 is the default of `https`.
+            let host = origin.strip_prefix("http://").unwrap().replace(":443/", "/");
+            for other in target.changed(&response) {
+                let url = other.as_str();
+                prop_assert!(url.starts_with(origin) || url.starts_with(&format!("https://{host}")));
             }
         }
     }

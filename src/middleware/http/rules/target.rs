@@ -2,36 +2,44 @@
 
 use http::header::{CONTENT_LOCATION, HOST, LOCATION};
 use http::uri::Scheme;
-use http::{HeaderMap, Request, Uri};
+use http::{HeaderMap, Request, Uri, Version};
+
+use super::nesting;
 
 /// `scheme://host[:port]/path[?query]`, with the origin in lower case and no default port.
 ///
 /// Path and query stay as they were sent, since only the origin knows which spellings are equal.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug)]
 pub(crate) struct Target {
     url: String,
     /// Where the path starts.
     origin_end: usize,
+    /// Whether the same resource may also be stored under the other scheme. A server learns the
+    /// scheme from HTTP/2 but not from HTTP/1.1, where the key says `http` even over TLS.
+    has_twin: bool,
 }
 
 impl Target {
     /// Returns `None` if the request's host or path cannot be read.
     pub(crate) fn of<B>(request: &Request<B>) -> Option<Self> {
         let uri = request.uri();
-        let scheme = uri
-            .scheme()
-            .or_else(|| request.extensions().get::<Scheme>());
+        let told = request.extensions().get::<Scheme>();
         let authority = match (uri.authority(), request.headers().get(HOST)) {
             (Some(authority), _) => authority.as_str(),
             (None, Some(host)) => host.to_str().ok()?,
             (None, None) => "localhost",
         };
-        Self::new(
-            scheme.map_or("http", Scheme::as_str),
-            authority,
-            uri.path(),
-            uri.query(),
-        )
+        let scheme = uri.scheme().or(told).map_or("http", Scheme::as_str);
+        let is_served = uri.scheme().is_none() || request.version() >= Version::HTTP_2;
+        Some(Self {
+            has_twin: told.map_or(is_served, |told| told != scheme),
+            ..Self::new(
+                scheme,
+                authority,
+                nesting::whole_path(request)?,
+                uri.query(),
+            )?
+        })
     }
 
     /// Returns `None` unless `uri` is absolute.
@@ -44,12 +52,7 @@ impl Target {
         )
     }
 
-    pub(crate) fn new(
-        scheme: &str,
-        authority: &str,
-        path: &str,
-        query: Option<&str>,
-    ) -> Option<Self> {
+    fn new(scheme: &str, authority: &str, path: &str, query: Option<&str>) -> Option<Self> {
         // Anything else could pose as a path, or is a user name and password.
         let allowed = |byte: u8| byte.is_ascii_alphanumeric() || b".-_~:[]%".contains(&byte);
         if !authority.bytes().all(allowed) || !path.starts_with('/') {
@@ -65,7 +68,11 @@ impl Target {
         if let Some(query) = query {
             url.extend(["?", query]);
         }
-        Some(Self { url, origin_end })
+        Some(Self {
+            url,
+            origin_end,
+            has_twin: false,
+        })
     }
 
     pub(crate) fn as_str(&self) -> &str {
@@ -81,11 +88,15 @@ impl Target {
     /// The same URL with `http` for `https`, or the reverse.
     pub(crate) fn with_other_scheme(&self) -> Option<Self> {
         let (scheme, authority) = self.scheme_and_authority();
-        let other = if scheme == "https" { "http" } else { "https" };
+        let other = match scheme {
+            "http" => "https",
+            "https" => "http",
+            _ => return None,
+        };
         Self::new(other, authority, &self.url[self.origin_end..], None)
     }
 
-    /// Whether `request` names a second host, which the service might answer for instead.
+    /// Whether `request` names a second host or scheme, which the service might answer for instead.
     pub(crate) fn is_ambiguous<B>(&self, request: &Request<B>) -> bool {
         let mut hosts = request.headers().get_all(HOST).iter();
         let differs = |host: &http::HeaderValue| {
@@ -95,23 +106,35 @@ impl Target {
             })
         };
         let first = hosts.next();
+        let other_scheme = |named| {
+            request
+                .extensions()
+                .get::<Scheme>()
+                .is_some_and(|told| told != named)
+        };
         hosts.next().is_some()
             || (request.uri().authority().is_some() && first.is_some_and(differs))
+            || request.uri().scheme().is_some_and(other_scheme)
     }
 
-    /// The other URLs of this origin that the response to a change says it touched.
-    pub(crate) fn also_changed(&self, response: &HeaderMap) -> Vec<Self> {
+    /// The keys that a change to this URL invalidates: its own, and those of the same origin that
+    /// the fields of its `response` point to.
+    pub(crate) fn changed(&self, response: &HeaderMap) -> Vec<Self> {
         let references = [LOCATION, CONTENT_LOCATION]
             .into_iter()
-            .filter_map(|name| response.get(name));
-        let mut others: Vec<_> = references
-            .filter_map(|reference| self.resolve(reference.to_str().ok()?))
-            .filter(|other| {
-                other != self && other.scheme_and_authority() == self.scheme_and_authority()
-            })
-            .collect();
-        others.dedup();
-        others
+            .filter_map(|name| self.resolve(response.get(name)?.to_str().ok()?));
+        let mut changed: Vec<Self> = Vec::new();
+        for url in [self.clone()].into_iter().chain(references) {
+            let twin = self.has_twin.then(|| url.with_other_scheme()).flatten();
+            let pair = [Some(url), twin].into_iter().flatten().collect::<Vec<_>>();
+            let is_ours = |url: &Self| url.scheme_and_authority() == self.scheme_and_authority();
+            if pair.iter().any(is_ours) {
+                changed.extend(pair);
+            }
+        }
+        changed.sort_unstable_by(|a, b| a.url.cmp(&b.url));
+        changed.dedup_by(|a, b| a.url == b.url);
+        changed
     }
 
     /// RFC 3986, section 5.2.
@@ -221,9 +244,10 @@ mod tests {
             ("//other.test/g", None),
             ("mailto:someone", None),
         ] {
-            let changed = base.also_changed(&fields(&format!("location: {reference}")));
+            let changed = base.changed(&fields(&format!("location: {reference}")));
             let path = changed
-                .first()
+                .iter()
+                .find(|target| target.url != base.url)
                 .map(|target| &target.url[target.origin_end..]);
             assert_eq!(path, expected, "{reference}");
         }

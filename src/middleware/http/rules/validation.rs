@@ -6,6 +6,7 @@ use http::header::{
 };
 use http::{HeaderMap, HeaderName, StatusCode};
 
+use super::fields::MAX_LINES;
 use super::{Timestamp, syntax};
 
 pub(crate) fn has_validator(response: &HeaderMap) -> bool {
@@ -66,6 +67,7 @@ pub(crate) fn ask_about(stored: &HeaderMap, request: &mut HeaderMap) {
 /// Whether a 304, or a 200 to a HEAD, speaks of the representation in `stored` (section 4.3.4).
 pub(crate) fn confirms(update: &HeaderMap, stored: &HeaderMap) -> bool {
     match (update.get(ETAG), stored.get(ETAG)) {
+        _ if update.len() > MAX_LINES => false,
         (Some(new), Some(old)) if is_weak(new.as_bytes()) => {
             opaque(new.as_bytes()) == opaque(old.as_bytes())
         }

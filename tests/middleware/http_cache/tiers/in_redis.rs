@@ -1,6 +1,7 @@
 #[path = "../../../tier/server.rs"]
 mod server;
 
+use std::net::SocketAddr;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
@@ -12,6 +13,15 @@ use self::server::Server;
 use super::super::proxy::{Proxy, counting_origin};
 use super::super::rig::{FRESH, Rig, TAGGED};
 use super::{assert_has_the_page_and_no_credential, offer_credentials};
+
+/// With a timeout that a loaded machine does not reach.
+async fn two_proxies(origin: SocketAddr, redis: &Server) -> [Proxy; 2] {
+    let arguments = ["--redis", &redis.url(), "--redis-timeout=4000"];
+    [
+        Proxy::start(origin, &arguments).await,
+        Proxy::start(origin, &arguments).await,
+    ]
+}
 
 /// With times that neither a loaded machine nor a held response can reach.
 async fn in_redis(redis: &Server) -> HttpCacheBuilder {
@@ -41,10 +51,7 @@ async fn sixty_concurrent_requests_over_two_proxies_reach_the_origin_once() {
         Server::start(),
         counting_origin(Duration::from_millis(500)).await,
     );
-    let proxies = [
-        Proxy::start(origin, &["--redis", &redis.url()]).await,
-        Proxy::start(origin, &["--redis", &redis.url()]).await,
-    ];
+    let proxies = two_proxies(origin, &redis).await;
     for reply in join_all(
         proxies
             .iter()
@@ -63,11 +70,7 @@ async fn sixty_concurrent_requests_over_two_proxies_reach_the_origin_once() {
 #[ignore = "needs redis-server"]
 async fn a_post_through_one_proxy_invalidates_the_other_within_200_ms() {
     let (redis, (origin, _)) = (Server::start(), counting_origin(Duration::ZERO).await);
-    let arguments = ["--redis", &redis.url()];
-    let (writer, reader) = (
-        Proxy::start(origin, &arguments).await,
-        Proxy::start(origin, &arguments).await,
-    );
+    let [writer, reader] = two_proxies(origin, &redis).await;
     let mut delays = Vec::new();
     for _ in 0..9 {
         let old = reader.send("GET /page").await.body;
@@ -145,12 +148,14 @@ async fn a_new_variant_does_not_bring_back_those_that_another_instance_purged() 
 async fn the_fleet_revalidates_once() {
     let redis = Server::start();
     let (mut here, mut there) = two_rigs(&redis).await;
-    here.miss("GET /", 200, &format!("{TAGGED}\nage: 500"), "body")
-        .await;
-    let first = there.send("GET /").await;
+    here.miss("GET /", 200, TAGGED, "body").await;
+    // Redis has no paused clock, so the requests ask for more life than the response has.
+    let demanding = "GET /\ncache-control: min-fresh=500";
+    let first = there.send(demanding).await;
     let validation = there.arrival().await;
-    let second = here.send("GET /").await;
-    validation.answer(304, TAGGED, "");
+    let second = here.send(demanding).await;
+    tokio::time::sleep(Duration::from_millis(100)).await;
+    validation.answer(304, "cache-control: max-age=1000", "");
     assert_eq!(
         [first.reply().await.body, second.reply().await.body],
         ["body", "body"]

@@ -1,5 +1,6 @@
 //! The HTTP layer over the tiers.
 
+mod held_up;
 #[cfg(feature = "redis")]
 mod in_redis;
 #[cfg(feature = "disk")]
