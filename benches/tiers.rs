@@ -1,5 +1,5 @@
 //! Hits in each tier beside the bare part it is built on, the disk tier's slack, and how long an
-//! invalidation takes to reach another instance.
+//! invalidation takes to reach another instance and a cache to rejoin Redis.
 //!
 //! `cargo bench --all-features --bench tiers -- [memory] [disk] [redis] [space]`. The Redis part
 //! starts a `redis-server` of its own on loopback.
@@ -17,6 +17,7 @@ use std::{
 };
 
 use futures_util::{StreamExt, future::try_join_all, stream};
+use redis::IntoConnectionInfo;
 use samovar::{
     CacheBuilder,
     tier::{DiskTier, RedisTier, TieredLoadingCache, Tiers},
@@ -27,12 +28,15 @@ const VALUE_BYTES: usize = 1000;
 const ROUNDS: usize = 7;
 const ROUND: Duration = Duration::from_millis(400);
 const CALLERS: [u64; 2] = [1, 64];
+const TIMEOUT: Duration = Duration::from_secs(5);
 const MIB: u64 = 1 << 20;
 
 type Cache = TieredLoadingCache<u64, String, Infallible>;
 
+/// Random, so that an engine which compresses has no less to read.
 fn value(key: u64) -> String {
-    format!("{key:>VALUE_BYTES$}")
+    let mut random = fastrand::Rng::with_seed(key);
+    (0..VALUE_BYTES).map(|_| random.alphanumeric()).collect()
 }
 
 fn encoded(key: u64) -> Vec<u8> {
@@ -86,15 +90,55 @@ async fn rate<F: Future + Send>(
 /// Takes turns between the two, and prints medians.
 async fn compare(label: &str, ours: impl AsyncFn() -> f64, peer: impl AsyncFn() -> f64) {
     let mut rounds = Vec::new();
-    for _ in 0..ROUNDS {
-        let (ours, peer) = (ours().await, peer().await);
+    for round in 0..ROUNDS {
+        let (ours, peer) = if round % 2 == 0 {
+            (ours().await, peer().await)
+        } else {
+            let peer = peer().await;
+            (ours().await, peer)
+        };
         rounds.push([ours, peer, ours / peer]);
     }
     let [ours, peer, ratio] = [0, 1, 2].map(|column| {
         rounds.sort_by(|a, b| a[column].total_cmp(&b[column]));
         rounds[ROUNDS / 2][column]
     });
-    println!("{label:<52} {ours:>10.0}/s {peer:>10.0}/s {ratio:>6.2} x");
+    println!("{label:<54} {ours:>10.0}/s {peer:>10.0}/s {ratio:>6.2} x");
+}
+
+/// `lookup` reads the tier and stores in memory. `get` also shares the read among callers, which
+/// takes a task.
+async fn compare_hits(
+    tier: &str,
+    cache: &'static Cache,
+    callers: u64,
+    (name, peer): (&str, impl AsyncFn() -> f64),
+) {
+    let get = async || {
+        rate(
+            callers,
+            move |key| async move { cache.get(&key).await.unwrap() },
+        )
+        .await
+    };
+    compare(
+        &format!("{tier} get, {callers} callers : {name}"),
+        get,
+        &peer,
+    )
+    .await;
+    let lookup = async || {
+        rate(callers, move |key| async move {
+            cache.lookup(&key).await.unwrap()
+        })
+        .await
+    };
+    compare(
+        &format!("{tier} lookup, {callers} callers : {name}"),
+        lookup,
+        &peer,
+    )
+    .await;
 }
 
 /// For as long as the process lives, so that no clone of a handle is measured.
@@ -150,30 +194,25 @@ async fn disk() {
     tokio::time::sleep(Duration::from_secs(1)).await;
     let get = move |key: u64| decode(&bare.get(key.to_be_bytes()).unwrap().unwrap());
     for callers in CALLERS {
-        let ours = async || {
-            rate(
-                callers,
-                move |key| async move { cache.get(&key).await.unwrap() },
-            )
-            .await
-        };
         let off_worker = async || {
-            rate(callers, move |key| {
-                tokio::task::spawn_blocking(move || get(key))
+            rate(callers, move |key| async move {
+                tokio::task::spawn_blocking(move || get(key)).await.unwrap()
             })
             .await
         };
-        compare(
-            &format!("disk hit, {callers} callers : fjall in spawn_blocking"),
-            &ours,
-            off_worker,
+        compare_hits(
+            "disk",
+            cache,
+            callers,
+            ("fjall in spawn_blocking", off_worker),
         )
         .await;
         let on_worker = async || rate(callers, move |key| async move { get(key) }).await;
-        compare(
-            &format!("disk hit, {callers} callers : fjall blocking the worker"),
-            &ours,
-            on_worker,
+        compare_hits(
+            "disk",
+            cache,
+            callers,
+            ("fjall blocking the worker", on_worker),
         )
         .await;
     }
@@ -181,16 +220,23 @@ async fn disk() {
 }
 
 async fn redis() {
-    let server = server::Server::start();
+    let mut server = server::Server::start();
+    let url = server.url();
     let tiers = async || {
-        let redis = RedisTier::builder(server.url(), "bench").timeout(Duration::from_secs(5));
+        let redis = RedisTier::builder(&url, "bench").timeout(TIMEOUT);
         Tiers::new("bench").shared(redis.connect().await.unwrap())
     };
     let writer = leak(filled(tiers().await).await);
+    // The tier's protocol, socket options and time limit.
+    let info = format!("{url}?protocol=resp3")
+        .into_connection_info()
+        .unwrap();
+    let tcp = info.tcp_settings().clone().set_nodelay(true);
+    let client = redis::Client::open(info.set_tcp_settings(tcp)).unwrap();
+    let config = redis::AsyncConnectionConfig::new().set_response_timeout(Some(TIMEOUT));
     let bare = leak(
-        redis::Client::open(server.url())
-            .unwrap()
-            .get_multiplexed_async_connection()
+        client
+            .get_multiplexed_async_connection_with_config(&config)
             .await
             .unwrap(),
     );
@@ -212,18 +258,8 @@ async fn redis() {
         decode(&bytes)
     };
     for callers in CALLERS {
-        let ours = async || {
-            rate(callers, move |key| async move {
-                writer.get(&key).await.unwrap()
-            })
-            .await
-        };
-        compare(
-            &format!("Redis hit, {callers} callers : the client's GET"),
-            ours,
-            async || rate(callers, get).await,
-        )
-        .await;
+        let bare = async || rate(callers, get).await;
+        compare_hits("Redis", writer, callers, ("the client's GET", bare)).await;
     }
 
     let reader = cache(tiers().await);
@@ -242,6 +278,21 @@ async fn redis() {
         "invalidation seen by another instance: median {:.0?}, 99th percentile {:.0?}",
         delays[500], delays[990]
     );
+
+    let mut slowest = Duration::ZERO;
+    for _ in 0..10 {
+        server.kill();
+        while reader.tier_stats().is_connected() {
+            tokio::time::sleep(Duration::from_millis(1)).await;
+        }
+        server.restart();
+        let start = Instant::now();
+        while !reader.tier_stats().is_connected() {
+            tokio::time::sleep(Duration::from_millis(1)).await;
+        }
+        slowest = slowest.max(start.elapsed());
+    }
+    println!("rejoins a restarted Redis in at most {slowest:.0?}, of 10 restarts");
 }
 
 /// Blocks in use, as `du` counts them, by journals and by all other files.
@@ -262,23 +313,24 @@ fn usage(path: &Path) -> [u64; 2] {
         .fold([0, 0], |a, b| [a[0] + b[0], a[1] + b[1]])
 }
 
-/// Writes several times the limit, with overwrites and invalidations, and watches the folder.
+/// Writes twice the limit or more, with overwrites and invalidations, and watches the folder.
 async fn space() {
     for (limit, size) in [
-        (16 * MIB, 100),
-        (64 * MIB, 1000),
-        (256 * MIB, 1000),
-        (256 * MIB, 500_000),
+        (MIB, 1000),
+        (16 * MIB, 300),
+        (256 * MIB, 10_000),
+        (1024 * MIB, 500_000),
     ] {
         let folder = tempfile::tempdir().unwrap();
         let open = async || {
             DiskTier::builder(folder.path(), limit)
+                .timeout(Duration::from_secs(60))
                 .open()
                 .await
                 .unwrap()
         };
         let cache = cache(Tiers::new("bench").local(open().await));
-        let writes = (3 * limit).max(100 * MIB) / (size + 100);
+        let writes = (2 * limit).max(100 * MIB) / (size + 100);
         let churn = stream::iter(0..writes).for_each_concurrent(64, async |n| {
             let key = fastrand::u64(0..writes / 2);
             if n % 10 == 0 {
@@ -288,24 +340,27 @@ async fn space() {
             }
             .unwrap();
         });
-        let (start, mut peak) = (Instant::now(), [0, 0]);
+        let (start, mut peak) = (Instant::now(), [0; 3]);
         let watch = async {
             loop {
-                let now = usage(folder.path());
-                peak = [peak[0].max(now[0]), peak[1].max(now[1])];
+                let [journal, tables] = usage(folder.path());
+                peak = [
+                    peak[0].max(journal),
+                    peak[1].max(tables),
+                    peak[2].max(journal + tables),
+                ];
                 tokio::time::sleep(Duration::from_millis(5)).await;
             }
         };
         tokio::select! { () = churn => {}, () = watch => {} }
         let rate = writes as f64 / start.elapsed().as_secs_f64();
         cache.close().await.unwrap();
+        let [journal, tables, total] = peak.map(|bytes| bytes as f64 / MIB as f64);
         let start = Instant::now();
         let reopened = open().await;
         println!(
-            "limit {} MiB, values of {size} B: tables peak at {:.2} x, journal at {} MiB; {rate:.0} writes/s; opens in {:.0?}",
+            "limit {} MiB, values of {size} B: peak MiB {tables:.1} in tables, {journal:.1} in journals, {total:.1} in all; {rate:.0} writes/s; opens in {:.0?}",
             limit / MIB,
-            peak[1] as f64 / limit as f64,
-            peak[0] / MIB,
             start.elapsed(),
         );
         samovar::tier::Tier::close(&reopened).await.unwrap();

@@ -30,8 +30,9 @@ where
     ///
     /// # Errors
     ///
-    /// As for [`build`](Self::build); also if the schema tag is too long, or if `expire_on_update`
-    /// or `expire_on_read` is set, since a stored deadline does not move.
+    /// As for [`build`](Self::build); also if the schema tag is too long, if the local tier is a
+    /// `RedisTier`, or if `expire_on_update` or `expire_on_read` is set, since a stored deadline
+    /// does not move.
     pub fn build_tiered(self, tiers: Tiers) -> Result<TieredCache<K, V, S>, BuildError> {
         let (builder, stack) = self.split(tiers)?;
         Ok(join(builder.build()?, stack))
@@ -75,6 +76,27 @@ where
 
     /// As [`build_with_loader`](Self::build_with_loader), with tiers between memory and the loader.
     ///
+    /// ```
+    /// use samovar::{CacheBuilder, CacheLoader, async_trait, tier::Tiers};
+    ///
+    /// struct Squares;
+    ///
+    /// #[async_trait]
+    /// impl CacheLoader<u64, u64> for Squares {
+    ///     type Error = std::io::Error;
+    ///
+    ///     async fn load(&self, n: u64) -> Result<u64, Self::Error> {
+    ///         Ok(n * n)
+    ///     }
+    /// }
+    ///
+    /// # #[tokio::main(flavor = "current_thread")]
+    /// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// let squares = CacheBuilder::new().build_tiered_with_loader(Tiers::new("v1"), Squares)?;
+    /// assert_eq!(squares.get(&3).await?, 9);
+    /// # Ok(()) }
+    /// ```
+    ///
     /// # Errors
     ///
     /// As for [`build_tiered`](Self::build_tiered).
@@ -108,6 +130,12 @@ where
             return Err(BuildError::Invalid {
                 setting: "Tiers::new",
                 expected: "given a schema tag of at most 255 bytes",
+            });
+        }
+        if tiers.local_is_redis {
+            return Err(BuildError::Invalid {
+                setting: "Tiers::local",
+                expected: "given a tier that no other instance uses; a RedisTier goes in Tiers::shared",
             });
         }
         for (setting, is_set) in [

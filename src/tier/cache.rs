@@ -9,7 +9,7 @@ use std::{
 };
 
 use super::{Storable, TierError, TierStats, inner::Inner, lifetime::Held, search::Search};
-use crate::{AsyncCache, DefaultHashBuilder, LoadError, Stats};
+use crate::{AsyncCache, DefaultHashBuilder, HotKey, LoadError, Stats};
 
 /// A memory cache with [`Tiers`](super::Tiers) behind it. Clones share everything.
 ///
@@ -56,7 +56,27 @@ where
         self.memory.get_if_present(key).map(|held| held.value)
     }
 
+    /// Whether memory has a value. Like [`AsyncCache::contains_key`], this is not a read.
+    pub fn contains_key<Q>(&self, key: &Q) -> bool
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ?Sized,
+    {
+        self.memory.contains_key(key)
+    }
+
     /// The value, if memory or any tier has it. It does not wait for a load, here or elsewhere.
+    ///
+    /// ```
+    /// # #[tokio::main(flavor = "current_thread")]
+    /// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// # let prices: samovar::tier::TieredCache<String, u32> =
+    /// #     samovar::CacheBuilder::new().build_tiered(samovar::tier::Tiers::new("v1"))?;
+    /// prices.insert("tea".to_owned(), 3).await?;
+    /// assert_eq!(prices.lookup("tea").await, Some(3));
+    /// assert_eq!(prices.lookup("jam").await, None);
+    /// # Ok(()) }
+    /// ```
     pub async fn lookup<Q>(&self, key: &Q) -> Option<V>
     where
         K: Borrow<Q>,
@@ -82,18 +102,25 @@ where
     /// tier so do all instances: one takes the lease, and the others wait for its value. An error,
     /// or dropping the future, gives the lease up.
     ///
+    /// ```
+    /// # #[tokio::main(flavor = "current_thread")]
+    /// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// # let prices: samovar::tier::TieredCache<String, u32> =
+    /// #     samovar::CacheBuilder::new().build_tiered(samovar::tier::Tiers::new("v1"))?;
+    /// assert_eq!(prices.get_or_load("tea", || async { anyhow::Ok(3) }).await?, 3);
+    /// assert_eq!(prices.get_or_load("tea", || async { anyhow::Ok(4) }).await?, 3);
+    /// # Ok(()) }
+    /// ```
+    ///
     /// # Errors
     ///
     /// Those of `load` and of the cache's limits on loads. A tier that fails is passed over.
-    pub async fn get_or_load<Q, E, F>(
-        &self,
-        key: &Q,
-        load: impl FnOnce() -> F,
-    ) -> Result<V, LoadError<E>>
+    pub async fn get_or_load<Q, F, Fut, E>(&self, key: &Q, load: F) -> Result<V, LoadError<E>>
     where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
-        F: Future<Output = Result<V, E>>,
+        F: FnOnce() -> Fut,
+        Fut: Future<Output = Result<V, E>>,
         E: Send + Sync + 'static,
     {
         let through_tiers = || Box::pin(self.inner.stack.load(key.to_owned(), load));
@@ -104,6 +131,16 @@ where
     }
 
     /// Stores a value in memory and every tier, and drops the other instances' copies.
+    ///
+    /// ```
+    /// # #[tokio::main(flavor = "current_thread")]
+    /// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// # let prices: samovar::tier::TieredCache<String, u32> =
+    /// #     samovar::CacheBuilder::new().build_tiered(samovar::tier::Tiers::new("v1"))?;
+    /// prices.insert("tea".to_owned(), 3).await?;
+    /// assert_eq!(prices.get_if_present("tea"), Some(3));
+    /// # Ok(()) }
+    /// ```
     ///
     /// # Errors
     ///
@@ -125,6 +162,17 @@ where
 
     /// Removes a key from memory, from every tier and from the other instances. No load that is
     /// under way, here or elsewhere, will store its value.
+    ///
+    /// ```
+    /// # #[tokio::main(flavor = "current_thread")]
+    /// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// # let prices: samovar::tier::TieredCache<String, u32> =
+    /// #     samovar::CacheBuilder::new().build_tiered(samovar::tier::Tiers::new("v1"))?;
+    /// prices.insert("tea".to_owned(), 3).await?;
+    /// prices.invalidate("tea").await?;
+    /// assert_eq!(prices.lookup("tea").await, None);
+    /// # Ok(()) }
+    /// ```
     ///
     /// # Errors
     ///
@@ -152,6 +200,17 @@ where
     ///
     /// A cache that is dropped or killed without this is just as safe to open again.
     ///
+    /// ```
+    /// # #[tokio::main(flavor = "current_thread")]
+    /// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// # let prices: samovar::tier::TieredCache<String, u32> =
+    /// #     samovar::CacheBuilder::new().build_tiered(samovar::tier::Tiers::new("v1"))?;
+    /// prices.close().await?;
+    /// let error = prices.insert("tea".to_owned(), 3).await.unwrap_err();
+    /// assert_eq!(error.kind(), samovar::tier::TierErrorKind::Closed);
+    /// # Ok(()) }
+    /// ```
+    ///
     /// # Errors
     ///
     /// A tier failed. It is closed nonetheless.
@@ -174,7 +233,12 @@ where
         self.memory.stats()
     }
 
-    /// The tiers' statistics.
+    /// As [`AsyncCache::hot_keys`].
+    pub fn hot_keys(&self) -> Vec<HotKey<K>> {
+        self.memory.hot_keys()
+    }
+
+    /// The tiers' statistics. [`TierStats`] has an example.
     pub fn tier_stats(&self) -> TierStats {
         self.inner.stack.stats()
     }

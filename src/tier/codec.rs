@@ -1,20 +1,29 @@
 //! Keys and values as bytes, in postcard's format.
 
-use std::fmt::{self, Display};
+use std::fmt::Display;
 
-use serde::{
-    Serialize,
-    de::DeserializeOwned,
-    ser::{self, Serializer},
-};
+use serde::{Serialize, de::DeserializeOwned};
 
-use super::{TierError, TierErrorKind};
+use super::{TierError, TierErrorKind, vet::Vet};
 
 /// A key or value that a tiered cache can hold. Every type with these bounds has it.
 ///
 /// The encoding does not name fields or types, so it cannot serve `#[serde(flatten)]`, `untagged`,
 /// `tag = ".."`, `skip_serializing_if` or `serde_json::Value`: keep such data as a string of JSON.
-/// Keys that are equal must serialize alike, which a `HashSet` or a case-blind string does not.
+/// Keys that are equal must serialize alike, which a `HashSet` or a case-blind string does not, and
+/// keys that differ must not.
+///
+/// ```
+/// use samovar::{CacheBuilder, tier::{TieredCache, Tiers}};
+///
+/// #[derive(Clone, serde::Serialize, serde::Deserialize)]
+/// struct User {
+///     name: String,
+/// }
+///
+/// let users: TieredCache<(String, u64), User> = CacheBuilder::new().build_tiered(Tiers::new("v1"))?;
+/// # Ok::<(), samovar::BuildError>(())
+/// ```
 pub trait Storable: Serialize + DeserializeOwned + Clone + Send + Sync + 'static {}
 
 impl<T: Serialize + DeserializeOwned + Clone + Send + Sync + 'static> Storable for T {}
@@ -39,111 +48,4 @@ pub(super) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, String> {
         }
         Err(error) => Err(format!("it does not decode: {error}")),
     }
-}
-
-/// Walks a value in search of a field left out by `skip_serializing_if`. postcard does not name
-/// fields, so it would read the next one in its place, and might succeed.
-#[derive(Clone, Copy)]
-struct Vet;
-
-#[derive(Debug)]
-struct Objection(String);
-
-type Verdict<T = ()> = Result<T, Objection>;
-
-impl Display for Objection {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0)
-    }
-}
-
-impl std::error::Error for Objection {}
-
-impl ser::Error for Objection {
-    fn custom<T: Display>(message: T) -> Self {
-        Self(message.to_string())
-    }
-}
-
-/// Methods that accept their arguments and return `$result`.
-macro_rules! accept {
-    ($output:ty = $result:expr; $($method:ident($($argument:ty),*))*) => {$(
-        fn $method(self $(, _: $argument)*) -> Verdict<$output> {
-            Ok($result)
-        }
-    )*};
-}
-
-/// Methods that go on into their last argument.
-macro_rules! descend {
-    ($receiver:ty; $($method:ident($($argument:ty),*))*) => {$(
-        fn $method<T: Serialize + ?Sized>(self: $receiver, $(_: $argument,)* inner: &T) -> Verdict {
-            inner.serialize(Vet)
-        }
-    )*};
-}
-
-macro_rules! compound {
-    ($($name:ident { $($body:tt)* })*) => {$(
-        impl ser::$name for Vet {
-            type Ok = ();
-            type Error = Objection;
-            $($body)*
-            accept!(() = (); end());
-        }
-    )*};
-}
-
-macro_rules! named_fields {
-    () => {
-        descend!(&mut Self; serialize_field(Name));
-
-        fn skip_field(&mut self, field: Name) -> Verdict {
-            Err(Objection(format!("its field `{field}` uses `skip_serializing_if`, which the format cannot express")))
-        }
-    };
-}
-
-type Name = &'static str;
-
-impl Serializer for Vet {
-    type Ok = ();
-    type Error = Objection;
-    type SerializeSeq = Self;
-    type SerializeTuple = Self;
-    type SerializeTupleStruct = Self;
-    type SerializeTupleVariant = Self;
-    type SerializeMap = Self;
-    type SerializeStruct = Self;
-    type SerializeStructVariant = Self;
-
-    accept! { () = ();
-        serialize_bool(bool) serialize_char(char) serialize_f32(f32) serialize_f64(f64)
-        serialize_i8(i8) serialize_i16(i16) serialize_i32(i32) serialize_i64(i64) serialize_i128(i128)
-        serialize_u8(u8) serialize_u16(u16) serialize_u32(u32) serialize_u64(u64) serialize_u128(u128)
-        serialize_str(&str) serialize_bytes(&[u8]) serialize_none() serialize_unit()
-        serialize_unit_struct(Name) serialize_unit_variant(Name, u32, Name)
-    }
-    accept! { Self = Vet;
-        serialize_seq(Option<usize>) serialize_map(Option<usize>) serialize_tuple(usize)
-        serialize_tuple_struct(Name, usize) serialize_tuple_variant(Name, u32, Name, usize)
-        serialize_struct(Name, usize) serialize_struct_variant(Name, u32, Name, usize)
-    }
-    descend! { Self;
-        serialize_some() serialize_newtype_struct(Name) serialize_newtype_variant(Name, u32, Name)
-    }
-
-    fn is_human_readable(&self) -> bool {
-        false
-    }
-}
-
-compound! {
-    SerializeSeq { descend!(&mut Self; serialize_element()); }
-    SerializeTuple { descend!(&mut Self; serialize_element()); }
-    SerializeTupleStruct { descend!(&mut Self; serialize_field()); }
-    SerializeTupleVariant { descend!(&mut Self; serialize_field()); }
-    SerializeMap { descend!(&mut Self; serialize_key() serialize_value()); }
-    SerializeStruct { named_fields!(); }
-    SerializeStructVariant { named_fields!(); }
 }

@@ -1,10 +1,8 @@
 //! The trait that a tier implements.
 
-use std::{fmt, sync::Weak};
-
 use async_trait::async_trait;
 
-use super::{Record, TierError, Version};
+use super::{Record, TierError, Version, Watcher};
 
 /// A store of [`Record`]s behind the memory cache.
 ///
@@ -15,7 +13,8 @@ use super::{Record, TierError, Version};
 ///
 /// A tier that several processes share also overrides [`claim`](Self::claim), [`fill`](Self::fill)
 /// and [`release`](Self::release), so that one of them loads for all, and [`watch`](Self::watch),
-/// so that each hears of the others' writes.
+/// so that each hears of the others' writes. Without them, a slow load in one process can overwrite
+/// another's invalidation. A method that a later release adds will have a default.
 ///
 /// ```
 /// use std::{collections::HashMap, sync::Mutex};
@@ -24,7 +23,7 @@ use super::{Record, TierError, Version};
 /// #[derive(Default)]
 /// struct Map(Mutex<HashMap<Vec<u8>, Record>>);
 ///
-/// #[async_trait::async_trait]
+/// #[samovar::async_trait]
 /// impl Tier for Map {
 ///     async fn get(&self, key: &[u8]) -> Result<Option<Record>, TierError> {
 ///         Ok(self.0.lock().unwrap().get(key).cloned())
@@ -111,6 +110,35 @@ pub trait Tier: Send + Sync + 'static {
 }
 
 /// The answer to [`Tier::claim`].
+///
+/// ```
+/// use samovar::tier::{Claim, Record, Version};
+///
+/// /// What a shared tier keeps for a key. It decides a claim in one atomic step.
+/// #[derive(Default)]
+/// struct Slot {
+///     record: Option<Record>,
+///     fence: Option<u64>,
+///     /// Cleared when the lease runs out.
+///     holder: Option<u64>,
+/// }
+///
+/// fn claim(slot: &mut Slot, holder: u64, outdated: Option<Version>) -> Claim {
+///     match (&slot.record, slot.holder) {
+///         (Some(record), _) if outdated != Some(record.version()) => Claim::Found(record.clone()),
+///         (_, Some(holder)) => Claim::Busy { holder },
+///         (record, None) => {
+///             slot.holder = Some(holder);
+///             let fence = *slot.fence.get_or_insert(holder);
+///             Claim::Granted { fence, has_record: record.is_some() }
+///         }
+///     }
+/// }
+///
+/// let mut slot = Slot::default();
+/// assert!(matches!(claim(&mut slot, 1, None), Claim::Granted { fence: 1, .. }));
+/// assert!(matches!(claim(&mut slot, 2, None), Claim::Busy { holder: 1 }));
+/// ```
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub enum Claim {
@@ -128,54 +156,4 @@ pub enum Claim {
         /// Who has it.
         holder: u64,
     },
-}
-
-/// How a shared tier tells its cache what other processes have done. See [`Tier::watch`].
-///
-/// Its methods do not block, but may run the cache's removal listener: call them from within a
-/// tokio runtime, under no lock. They do nothing once the cache is gone.
-#[derive(Clone)]
-pub struct Watcher(pub(super) Weak<dyn Observer>);
-
-/// The cache's end of a [`Watcher`].
-pub(super) trait Observer: Send + Sync {
-    fn changed(&self, key: &[u8]);
-    fn cleared(&self);
-    fn set_connected(&self, connected: bool);
-}
-
-impl Watcher {
-    /// Another process wrote or removed this key.
-    pub fn changed(&self, key: &[u8]) {
-        if let Some(cache) = self.0.upgrade() {
-            cache.changed(key);
-        }
-    }
-
-    /// Another process cleared the tier.
-    pub fn cleared(&self) {
-        if let Some(cache) = self.0.upgrade() {
-            cache.cleared();
-        }
-    }
-
-    /// From now on every change will be reported. Earlier local copies are dropped.
-    pub fn connected(&self) {
-        if let Some(cache) = self.0.upgrade() {
-            cache.set_connected(true);
-        }
-    }
-
-    /// Changes may go unreported from now on. Local copies are dropped.
-    pub fn disconnected(&self) {
-        if let Some(cache) = self.0.upgrade() {
-            cache.set_connected(false);
-        }
-    }
-}
-
-impl fmt::Debug for Watcher {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Watcher").finish_non_exhaustive()
-    }
 }

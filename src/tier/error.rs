@@ -19,6 +19,21 @@ pub struct TierError {
 }
 
 /// The kinds of [`TierError`] that a caller may want to tell apart.
+///
+/// ```
+/// use samovar::tier::TierErrorKind;
+///
+/// # #[tokio::main(flavor = "current_thread")]
+/// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// # let prices: samovar::tier::TieredCache<String, u32> =
+/// #     samovar::CacheBuilder::new().build_tiered(samovar::tier::Tiers::new("v1"))?;
+/// # prices.close().await?;
+/// match prices.invalidate("tea").await.map_err(|error| error.kind()) {
+///     Ok(()) | Err(TierErrorKind::Closed) => {}
+///     Err(kind) => eprintln!("other instances may still have the old price: {kind:?}"),
+/// }
+/// # Ok(()) }
+/// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum TierErrorKind {

@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use super::{
     Storable, TierError,
+    finish::to_the_end,
     lifetime::Held,
-    order::{Doubt, Pass, Ticket, to_the_end},
+    order::{Doubt, Pass, Ticket},
     search::Search,
     stack::Encoded,
 };

@@ -116,7 +116,7 @@ fn serve(key: &[u8], record: &Record) {
         refresh: span(Some(Duration::from_secs(60))),
         jitter: 0.0,
     };
-    let tiers = Tiers::new(SCHEMA).max_value_size(MAX_VALUE_SIZE as _);
+    let tiers = Tiers::new(SCHEMA).max_value_size(MAX_VALUE_SIZE as u64);
     let stack = Stack::<u8, Value>::new(tiers, lifetimes);
     let (clock, mut damaged) = (&stack.lifetimes.clock, false);
     let before = clock.now();

@@ -10,15 +10,33 @@ use std::{
 
 use super::{
     Storable, TierError, TieredCache,
+    finish::to_the_end,
     inner::Inner,
     lifetime::Held,
-    order::to_the_end,
     search::{Search, Step},
 };
 use crate::DefaultHashBuilder;
 
 /// The answer to [`TieredCache::lease`].
+///
+/// ```
+/// use std::time::Duration;
+/// use samovar::tier::Leased;
+///
+/// # #[tokio::main(flavor = "current_thread")]
+/// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// # let prices: samovar::tier::TieredCache<String, u32> =
+/// #     samovar::CacheBuilder::new().build_tiered(samovar::tier::Tiers::new("v1"))?;
+/// let price = match prices.lease("tea", |_| true, Duration::from_secs(1)).await {
+///     Leased::Found(price) => Some(price),
+///     Leased::Granted(lease) => lease.fill(3).await?.then_some(3),
+///     _ => None,
+/// };
+/// assert_eq!(price, Some(3));
+/// # Ok(()) }
+/// ```
 #[derive(Debug)]
+#[non_exhaustive]
 pub enum Leased<K: Storable, V: Storable, S = DefaultHashBuilder> {
     /// Memory or a tier has a usable value.
     Found(V),
@@ -31,6 +49,23 @@ pub enum Leased<K: Storable, V: Storable, S = DefaultHashBuilder> {
 /// The right to store a value for a key, unless the key changes first. Dropping it gives it up.
 ///
 /// See [`TieredCache::lease`].
+///
+/// ```
+/// use std::time::Duration;
+/// use samovar::tier::Leased;
+///
+/// # #[tokio::main(flavor = "current_thread")]
+/// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// # let prices: samovar::tier::TieredCache<String, u32> =
+/// #     samovar::CacheBuilder::new().build_tiered(samovar::tier::Tiers::new("v1"))?;
+/// prices.insert("tea".to_owned(), 3).await?;
+/// if let Leased::Granted(lease) = prices.lease("tea", |_| false, Duration::ZERO).await {
+///     let raised = lease.current().map_or(1, |price| price + 1);
+///     assert!(lease.fill(raised).await?);
+/// }
+/// assert_eq!(prices.lookup("tea").await, Some(4));
+/// # Ok(()) }
+/// ```
 #[must_use]
 pub struct Lease<K: Storable, V: Storable, S = DefaultHashBuilder> {
     inner: Arc<Inner<K, V, S>>,
@@ -49,7 +84,8 @@ where
     /// readable meanwhile. Take the lease first and read the source afterwards.
     ///
     /// Only a shared tier makes callers wait for each other. Without one, each is granted a lease
-    /// and the first to fill it wins.
+    /// and the first to fill it wins. So is a caller that cannot reach the shared tier, or that has
+    /// waited out two holders; its value then stays on this instance.
     ///
     /// ```
     /// use std::time::Duration;

@@ -2,7 +2,7 @@
 
 use std::{
     collections::HashMap,
-    hash::Hash,
+    hash::{BuildHasher, Hash},
     sync::{Arc, OnceLock, Weak},
     time::Duration,
 };
@@ -12,6 +12,7 @@ use futures_util::{StreamExt, stream};
 
 use super::{
     Storable,
+    inner::Inner,
     lifetime::Held,
     record::Stamp,
     search::{Pauses, Search, Step},
@@ -217,5 +218,18 @@ where
 
     async fn load(&self, key: K) -> Result<V, E> {
         (self.0)(key).await
+    }
+}
+
+impl<K, V, S> Peek<K> for Inner<K, V, S>
+where
+    K: Storable + Hash + Eq,
+    V: Storable,
+    S: BuildHasher + Send + Sync + 'static,
+{
+    fn stamp(&self, key: &K) -> Option<Stamp> {
+        let store = self.memory.store();
+        let stamp = store.get_stale(store.hash(key), key)?.value.stamp;
+        (stamp.expires > self.stack.lifetimes.clock.now()).then_some(stamp)
     }
 }

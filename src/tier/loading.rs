@@ -51,6 +51,16 @@ where
     /// The value from memory or a tier, or else from the loader. Callers share one load, and with a
     /// shared tier so do all instances.
     ///
+    /// ```
+    /// # #[tokio::main(flavor = "current_thread")]
+    /// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// # use samovar::tier::Tiers;
+    /// let squares = samovar::CacheBuilder::new()
+    ///     .build_tiered_loading(Tiers::new("v1"), |n: u64| async move { anyhow::Ok(n * n) })?;
+    /// assert_eq!(squares.get(&3).await?, 9);
+    /// # Ok(()) }
+    /// ```
+    ///
     /// # Errors
     ///
     /// As for [`AsyncLoadingCache::get`]. A tier that fails is passed over.
@@ -93,6 +103,17 @@ where
     /// The values of many keys. Those that neither memory nor a tier has, and that no other
     /// instance is loading, go to [`load_all`](crate::CacheLoader::load_all) together.
     ///
+    /// ```
+    /// # #[tokio::main(flavor = "current_thread")]
+    /// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// # use samovar::tier::Tiers;
+    /// let squares = samovar::CacheBuilder::new()
+    ///     .build_tiered_loading(Tiers::new("v1"), |n: u64| async move { anyhow::Ok(n * n) })?;
+    /// let values = squares.get_all([2, 3]).await?;
+    /// assert_eq!((values[&2], values[&3]), (4, 9));
+    /// # Ok(()) }
+    /// ```
+    ///
     /// # Errors
     ///
     /// As for [`AsyncLoadingCache::get_all`].
@@ -119,7 +140,18 @@ where
 
     /// Replaces the value in memory, in the tiers and on the other instances with a new one from
     /// the loader, while the old one is still served. Like a refresh that is due, it settles for
-    /// one that another instance has made or is making.
+    /// one that another instance has made or is making. It starts when it is first polled.
+    ///
+    /// ```
+    /// # #[tokio::main(flavor = "current_thread")]
+    /// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// # use samovar::tier::Tiers;
+    /// let squares = samovar::CacheBuilder::new()
+    ///     .build_tiered_loading(Tiers::new("v1"), |n: u64| async move { anyhow::Ok(n * n) })?;
+    /// squares.insert(3, 0).await?;
+    /// assert_eq!(squares.refresh(&3).await?, 9);
+    /// # Ok(()) }
+    /// ```
     ///
     /// # Errors
     ///

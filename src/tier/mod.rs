@@ -18,6 +18,7 @@ mod contract;
 mod disk;
 mod error;
 mod fill;
+mod finish;
 #[cfg(any(fuzzing, test))]
 pub mod fuzz;
 mod inner;
@@ -34,6 +35,9 @@ mod search;
 mod settings;
 mod stack;
 mod stats;
+mod sweep;
+mod vet;
+mod watcher;
 
 #[cfg(feature = "disk")]
 pub use self::disk::{DiskTier, DiskTierBuilder};
@@ -42,11 +46,12 @@ pub use self::redis::{RedisTier, RedisTierBuilder};
 pub use self::{
     cache::TieredCache,
     codec::Storable,
-    contract::{Claim, Tier, Watcher},
+    contract::{Claim, Tier},
     error::{TierError, TierErrorKind},
     lease::{Lease, Leased},
     loading::TieredLoadingCache,
     record::{Record, Version},
     settings::Tiers,
     stats::{TierCounts, TierStats},
+    watcher::Watcher,
 };

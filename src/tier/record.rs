@@ -37,6 +37,17 @@ pub(super) const NEVER: u64 = u64::MAX;
 pub struct Record(Bytes);
 
 /// Tells one write of a key from another. It is the same in every tier and process, and has no order.
+///
+/// ```
+/// use samovar::tier::{Record, Version};
+///
+/// /// Whether a stored record answers a claim.
+/// fn answers(record: &Record, outdated: Option<Version>) -> bool {
+///     outdated != Some(record.version())
+/// }
+/// let record = Record::from_bytes(vec![7; 64]);
+/// assert!(answers(&record, None) && !answers(&record, Some(record.version())));
+/// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Version(u64);
 

@@ -4,9 +4,10 @@ use std::{sync::Arc, time::Duration};
 
 use super::{
     Claim, Record, Storable, TierError, Version,
+    finish::detach,
     level::Level,
     lifetime::Held,
-    order::{Ticket, detach},
+    order::Ticket,
     record::{Stamp, unique},
     stack::{Encoded, Stack},
 };

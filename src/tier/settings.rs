@@ -19,9 +19,11 @@ pub struct Tiers {
     pub(super) schema: String,
     pub(super) local: Option<Box<dyn Tier>>,
     pub(super) shared: Option<Box<dyn Tier>>,
-    pub(super) max_value_size: usize,
+    pub(super) max_value_size: u64,
     pub(super) outage_lifetime: Duration,
     pub(super) save_on_close: usize,
+    /// A local tier is never watched, so other instances' changes would go unheard.
+    pub(super) local_is_redis: bool,
 }
 
 impl Tiers {
@@ -35,11 +37,16 @@ impl Tiers {
             max_value_size: 16 << 20,
             outage_lifetime: Duration::from_secs(1),
             save_on_close: 10_000,
+            local_is_redis: false,
         }
     }
 
     /// Sets the tier that only this cache uses, such as a `DiskTier`.
     pub fn local(mut self, tier: impl Tier) -> Self {
+        #[cfg(feature = "redis")]
+        {
+            self.local_is_redis = (&tier as &dyn std::any::Any).is::<super::RedisTier>();
+        }
         self.local = Some(Box::new(tier));
         self
     }
@@ -50,9 +57,9 @@ impl Tiers {
         self
     }
 
-    /// The largest encoded value that is written to a tier or decoded from one. A larger one is
-    /// kept in memory alone. The default is 16 MiB.
-    pub fn max_value_size(mut self, bytes: usize) -> Self {
+    /// The largest encoded value, in bytes, that is written to a tier or decoded from one. A larger
+    /// one is kept in memory alone. The default is 16 MiB.
+    pub fn max_value_size(mut self, bytes: u64) -> Self {
         self.max_value_size = bytes;
         self
     }
@@ -66,20 +73,9 @@ impl Tiers {
     }
 
     /// How many of memory's hottest entries [`close`](super::TieredCache::close) writes to the local
-    /// tier. The default is 10,000.
+    /// tier, if there is no shared one. The default is 10,000.
     pub fn save_on_close(mut self, entries: usize) -> Self {
         self.save_on_close = entries;
-        self
-    }
-
-    /// The schema tag.
-    pub fn schema(&self) -> &str {
-        &self.schema
-    }
-
-    /// Replaces the schema tag.
-    pub fn with_schema(mut self, schema: impl Into<String>) -> Self {
-        self.schema = schema.into();
         self
     }
 }

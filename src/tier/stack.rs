@@ -7,6 +7,7 @@ use tokio::sync::Semaphore;
 
 use super::{
     Record, Storable, TierError, TierErrorKind, TierStats, Tiers, codec,
+    finish::detach,
     level::Level,
     lifetime::{Held, Lifetimes, after},
     order::{Doubt, KeyState, Order, Pass, Ticket, Turn},
@@ -28,7 +29,7 @@ pub(super) struct Stack<K, V> {
     pub(super) loads: Counter,
     pub(super) save_on_close: usize,
     schema: String,
-    max_value_size: usize,
+    max_value_size: u64,
     outage_lifetime: Duration,
     behind: Arc<Semaphore>,
 }
@@ -91,7 +92,7 @@ impl<K: Storable, V: Storable> Stack<K, V> {
     }
 
     fn check_size(&self, value: &[u8]) -> Result<(), TierError> {
-        let (size, limit) = (value.len(), self.max_value_size);
+        let (size, limit) = (value.len() as u64, self.max_value_size);
         if size > limit {
             let message =
                 format!("a value of {size} bytes is over the tiers' `max_value_size` of {limit}");
@@ -193,7 +194,7 @@ impl<K: Storable, V: Storable> Stack<K, V> {
             return local.note_skipped("its queue is full");
         };
         let stack = Arc::clone(self);
-        super::order::detach(async move {
+        detach(async move {
             let _held = (rights, room);
             // A failure has been counted, and there is nobody to tell.
             let _ = stack.write_local(&ticket, Some(&value)).await;

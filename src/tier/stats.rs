@@ -50,6 +50,16 @@ impl TierStats {
 }
 
 /// One tier's part of [`TierStats`].
+///
+/// ```
+/// # #[tokio::main(flavor = "current_thread")]
+/// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// # let prices: samovar::tier::TieredCache<String, u32> =
+/// #     samovar::CacheBuilder::new().build_tiered(samovar::tier::Tiers::new("v1"))?;
+/// let disk = prices.tier_stats().local();
+/// println!("{} hits, {} misses, {} failures", disk.hits(), disk.misses(), disk.failures());
+/// # Ok(()) }
+/// ```
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct TierCounts {
     hits: u64,

@@ -254,7 +254,7 @@ async fn a_full_disk_is_a_counted_miss_and_the_tier_recovers() {
         assert_eq!(cache.lookup(&2).await.unwrap(), "after");
         return;
     };
-    let cache: Names = forgetful(on_disk(folder, 1024 * MIB).await.max_value_size(usize::MAX));
+    let cache: Names = forgetful(on_disk(folder, 1024 * MIB).await.max_value_size(u64::MAX));
     cache.insert(1, "old".into()).await.unwrap();
     let error = cache.insert(1, "x".repeat(129 << 20)).await.unwrap_err();
     assert_eq!(error.kind(), TierErrorKind::Unavailable, "{error}");

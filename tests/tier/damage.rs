@@ -16,7 +16,7 @@ async fn another_schema_or_type_is_a_miss() {
     cache.insert(1, "seven".into()).await.unwrap();
     cache.close().await.unwrap();
 
-    let cache: Names = plain(on_disk(&folder, MIB).await.with_schema("other"));
+    let cache: Names = plain(Tiers::new("other").local(disk(&folder, MIB).await));
     assert_eq!(cache.lookup(&1).await, None);
     assert_eq!(cache.tier_stats().local().damaged(), 0);
     cache.close().await.unwrap();

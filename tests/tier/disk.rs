@@ -174,7 +174,7 @@ async fn a_tiny_queue_slows_writers_and_loses_nothing() {
 
 #[tokio::test]
 async fn a_value_over_a_limit_stays_in_memory_and_takes_the_old_one_off_the_disk() {
-    for (max_value_size, size) in [(100, 101), (usize::MAX, 300_000)] {
+    for (max_value_size, size) in [(100, 101), (u64::MAX, 300_000)] {
         let folder = tempdir().unwrap();
         let cache: Names = plain(on_disk(&folder, MIB).await.max_value_size(max_value_size));
         cache.insert(1, "small".into()).await.unwrap();

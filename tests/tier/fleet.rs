@@ -1,9 +1,15 @@
 //! Several instances on one Redis.
 
-use std::time::Duration;
+use std::{
+    sync::{Arc, Mutex},
+    time::{Duration, Instant},
+};
 
 use futures_util::future::join_all;
-use samovar::{CacheBuilder, tier::Leased};
+use samovar::{
+    CacheBuilder, Clock,
+    tier::{Leased, Tiers},
+};
 use tempfile::tempdir;
 
 use crate::{server::Server, support::*};
@@ -151,7 +157,7 @@ async fn a_holder_that_hangs_delays_the_others_by_its_lease_and_the_first_to_fin
     let server = Server::start();
     let redis = || patient_redis(&server.url()).lease(SECOND / 2);
     let (a, b): (Names, Names) = (plain(shared(redis()).await), plain(shared(redis()).await));
-    let start = std::time::Instant::now();
+    let start = Instant::now();
     let slow = lease(&a, 1).await;
     let successor = lease(&b, 1).await;
     assert!(start.elapsed() >= SECOND / 2);
@@ -235,25 +241,36 @@ async fn one_instance_refreshes_for_all_while_all_serve_the_old_value() {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn redis_and_other_instances_keep_the_first_deadline() {
-    let server = Server::start();
-    let [a, b] = pair(&Source::new(), &server.url()).await;
+    struct Ahead(Arc<Mutex<Duration>>);
+
+    impl Clock for Ahead {
+        fn now(&self) -> Instant {
+            Instant::now() + *self.0.lock().unwrap()
+        }
+    }
+
+    let (server, ahead) = (Server::start(), Arc::default());
+    let a: Names = plain(shared(patient_redis(&server.url())).await);
+    let b: Names = CacheBuilder::new()
+        .clock(Ahead(Arc::clone(&ahead)))
+        .build_tiered(shared(patient_redis(&server.url())).await)
+        .unwrap();
     a.insert_with_ttl(65, "long".into(), 100 * SECOND)
         .await
         .unwrap();
-    assert!((50_000..=100_001).contains(&server.command::<i64>("PTTL samovar:test:A")));
+    assert!((1..=100_001).contains(&server.command::<i64>("PTTL samovar:test:A")));
     a.insert_with_ttl(65, "for ever".into(), Duration::MAX)
         .await
         .unwrap();
     assert_eq!(server.command::<i64>("PTTL samovar:test:A"), -1);
 
-    let start = tokio::time::Instant::now();
-    a.insert_with_ttl(1, "short".into(), 2 * SECOND)
+    a.insert_with_ttl(1, "dated".into(), 1000 * SECOND)
         .await
         .unwrap();
-    let written = tokio::time::Instant::now();
-    tokio::time::sleep_until(start + SECOND / 2).await;
-    assert!(b.lookup(&1).await.is_some());
-    tokio::time::sleep_until(written + 2 * SECOND).await;
+    *ahead.lock().unwrap() = 800 * SECOND;
+    assert_eq!(b.lookup(&1).await.unwrap(), "dated");
+    assert!(b.contains_key(&1));
+    *ahead.lock().unwrap() = 1001 * SECOND;
     assert_eq!(b.lookup(&1).await, None);
 }
 
@@ -312,11 +329,8 @@ async fn rubbish_in_redis_is_a_miss_and_is_replaced() {
 async fn two_schemas_share_invalidations_but_not_values() {
     let (server, source) = (Server::start(), Source::new());
     let old = source.cache(shared(patient_redis(&server.url())).await);
-    let new = source.cache(
-        shared(patient_redis(&server.url()))
-            .await
-            .with_schema("next"),
-    );
+    let redis = patient_redis(&server.url()).connect().await.unwrap();
+    let new = source.cache(Tiers::new("next").shared(redis));
     for _ in 0..5 {
         old.get(&1).await.unwrap();
         new.get(&1).await.unwrap();

@@ -49,7 +49,7 @@ impl Clock for NextCentury {
 fn users(tiers: Tiers) -> Users {
     CacheBuilder::new()
         .clock(NextCentury)
-        .build_tiered(tiers.with_schema("user-v1").save_on_close(0))
+        .build_tiered(tiers.save_on_close(0))
         .unwrap()
 }
 
@@ -101,7 +101,7 @@ async fn a_folder_in_format_1_opens() {
             .await
             .unwrap();
         assert!(!disk.was_damaged());
-        let cache = users(Tiers::new("").local(disk));
+        let cache = users(Tiers::new("user-v1").local(disk));
         assert_contents(&cache).await;
         cache.close().await.unwrap();
     }
@@ -134,7 +134,8 @@ async fn keys_and_messages_in_format_1_are_understood() {
             .exec(&mut server.connection())
             .unwrap();
     }
-    let cache = users(shared(patient_redis(&server.url())).await);
+    let redis = patient_redis(&server.url()).connect().await.unwrap();
+    let cache = users(Tiers::new("user-v1").shared(redis));
     assert_contents(&cache).await;
 
     let publish = |message: &[u8]| {

@@ -132,6 +132,7 @@ async fn the_builders_functions_see_the_plain_value() {
     let log = Arc::clone(&removals);
     let cache: Names = CacheBuilder::new()
         .max_weight(100)
+        .track_hot_keys(1)
         .weigher(|_, value: &String| value.len() as u64)
         .expire_on_create(|_, value| 100 * SECOND * value.len() as u32)
         .on_removal(move |_, value, cause| log.lock().unwrap().push((value, cause)))
@@ -142,6 +143,8 @@ async fn the_builders_functions_see_the_plain_value() {
     advance(299 * SECOND).await;
     cache.run_pending_tasks().await;
     assert_eq!(cache.weighted_size(), 3);
+    assert!((0..10_000).all(|_| cache.get_if_present(&1).is_some()));
+    assert_eq!(cache.hot_keys().len(), 1);
     advance(2 * SECOND).await;
     assert_eq!(cache.lookup(&1).await, None);
     cache.run_pending_tasks().await;

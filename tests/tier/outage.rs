@@ -2,7 +2,11 @@
 
 use std::{fs, process::Command};
 
-use samovar::tier::{RedisTier, TierErrorKind};
+use futures_util::FutureExt;
+use samovar::{
+    CacheBuilder,
+    tier::{RedisTier, TierErrorKind, Tiers},
+};
 use tempfile::tempdir;
 
 use crate::{
@@ -10,13 +14,12 @@ use crate::{
     support::*,
 };
 
-/// Waits until writes get through again, as they must within five seconds.
+/// Waits until writes get through again. The benchmark measures how long that takes.
 pub(crate) async fn rejoin(cache: &Names) {
     let works = async || {
         cache.tier_stats().is_connected() && cache.insert(999, "probe".into()).await.is_ok()
     };
-    let took = eventually("the cache rejoins", works).await;
-    assert!(took < 5 * SECOND, "rejoining took {took:?}");
+    eventually("the cache rejoins", works).await;
 }
 
 #[tokio::test]
@@ -82,11 +85,15 @@ async fn a_paused_redis_costs_one_timeout_and_then_the_local_copies() {
     let cache = source.cache(shared(RedisTier::builder(server.url(), "test")).await);
     rejoin(&cache).await;
     server.pause();
-    let start = std::time::Instant::now();
-    for key in 0..100 {
+    assert_eq!(cache.get(&0).await.unwrap(), "0:1");
+    for key in 1..10 {
+        assert_eq!(
+            cache.lookup(&key).now_or_never(),
+            Some(None),
+            "it waited for Redis again"
+        );
         assert_eq!(cache.get(&key).await.unwrap(), format!("{key}:1"));
     }
-    assert!(start.elapsed() < 5 * SECOND, "each get waited for Redis");
     eventually("the silence is noticed", async || {
         !cache.tier_stats().is_connected()
     })
@@ -204,6 +211,11 @@ async fn bad_settings_are_named() {
             "{error}"
         );
     }
+    let misplaced = Tiers::new("test").local(patient_redis(&server.url()).connect().await.unwrap());
+    let error = CacheBuilder::<u32, u32>::new()
+        .build_tiered(misplaced)
+        .unwrap_err();
+    assert!(error.to_string().contains("Tiers::shared"), "{error}");
     let endless = patient_redis(&server.url())
         .lease(std::time::Duration::MAX)
         .timeout(std::time::Duration::MAX);

@@ -7,7 +7,7 @@ use std::{
 
 use samovar::{
     CacheBuilder, CacheLoader, async_trait,
-    tier::{Leased, Tiers},
+    tier::{Leased, Record, Tier, TierError},
 };
 use tempfile::tempdir;
 use tokio::sync::Semaphore;
@@ -118,8 +118,6 @@ async fn a_reload_that_waited_for_its_turn_does_not_put_an_invalidated_value_on_
 
 #[tokio::test]
 async fn a_change_that_is_cut_short_between_the_tiers_leaves_no_local_copy_in_use() {
-    use samovar::tier::{Record, Tier, TierError};
-
     /// Holds one record, and panics once it has lost it.
     #[derive(Default)]
     struct Brittle(Mutex<Option<Record>>);
@@ -148,7 +146,7 @@ async fn a_change_that_is_cut_short_between_the_tiers_leaves_no_local_copy_in_us
 
     for everything in [false, true] {
         let folder = tempdir().unwrap();
-        let tiers: Tiers = on_disk(&folder, MIB).await.shared(Brittle::default());
+        let tiers = on_disk(&folder, MIB).await.shared(Brittle::default());
         let cache: Names = plain(tiers);
         cache.insert(1, "old".into()).await.unwrap();
         let outcome = if everything {

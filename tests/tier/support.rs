@@ -30,8 +30,12 @@ pub(crate) type Names = TieredCache<u32, String>;
 pub(crate) type LoadingNames = TieredLoadingCache<u32, String, String>;
 
 pub(crate) async fn on_disk(folder: impl AsRef<Path>, max_bytes: u64) -> Tiers {
+    Tiers::new("test").local(disk(folder, max_bytes).await)
+}
+
+pub(crate) async fn disk(folder: impl AsRef<Path>, max_bytes: u64) -> DiskTier {
     let disk = DiskTier::builder(folder.as_ref(), max_bytes).timeout(PATIENCE);
-    Tiers::new("test").local(disk.open().await.unwrap())
+    disk.open().await.unwrap()
 }
 
 /// With time limits that a busy machine does not reach.
@@ -68,14 +72,12 @@ pub(crate) async fn lease(cache: &Names, key: u32) -> Lease<u32, String> {
     }
 }
 
-/// Returns how long `condition` took to hold.
-pub(crate) async fn eventually(what: &str, mut condition: impl AsyncFnMut() -> bool) -> Duration {
+pub(crate) async fn eventually(what: &str, mut condition: impl AsyncFnMut() -> bool) {
     let start = Instant::now();
     while !condition().await {
         assert!(start.elapsed() < PATIENCE, "never saw that {what}");
         tokio::time::sleep(Duration::from_millis(2)).await;
     }
-    start.elapsed()
 }
 
 /// Every file under `folder`, by relative path.

@@ -4,6 +4,7 @@ use std::{
     fs::{self, File, TryLockError},
     io::{self, ErrorKind, Read, Seek, Write},
     path::{Path, PathBuf},
+    sync::atomic::{AtomicUsize, Ordering::SeqCst},
     time::{Duration, Instant},
 };
 
@@ -19,8 +20,28 @@ const IGNORED: [&str; 2] = ["lost+found", ".DS_Store"];
 
 const SIGNATURE: &str = "samovar disk tier, format ";
 const FORMAT_VERSION: u32 = 1;
-/// A cache that was dropped a moment ago may still be closing.
+/// A cache that was dropped or killed a moment ago may still be letting go.
 const LOCK_PATIENCE: Duration = Duration::from_secs(2);
+/// One that is known to be closing has to sync its files first, which can take much longer.
+const CLOSING_PATIENCE: Duration = Duration::from_secs(60);
+
+static CLOSING: AtomicUsize = AtomicUsize::new(0);
+
+/// Counts a dropped tier of this process until it has unlocked its folder.
+pub(super) struct Closing(());
+
+impl Closing {
+    pub(super) fn begin() -> Self {
+        CLOSING.fetch_add(1, SeqCst);
+        Self(())
+    }
+}
+
+impl Drop for Closing {
+    fn drop(&mut self) {
+        CLOSING.fetch_sub(1, SeqCst);
+    }
+}
 
 /// A folder that is known to be ours, and is locked for as long as this lives.
 pub(super) struct Folder {
@@ -179,10 +200,14 @@ fn open_for_writing(path: &Path) -> io::Result<File> {
 fn wait_for_lock(file: &File) -> io::Result<bool> {
     let start = Instant::now();
     loop {
+        let patience = match CLOSING.load(SeqCst) {
+            0 => LOCK_PATIENCE,
+            _ => CLOSING_PATIENCE,
+        };
         match file.try_lock() {
             Ok(()) => return Ok(true),
             Err(TryLockError::Error(error)) => return Err(error),
-            Err(TryLockError::WouldBlock) if start.elapsed() > LOCK_PATIENCE => return Ok(false),
+            Err(TryLockError::WouldBlock) if start.elapsed() > patience => return Ok(false),
             Err(TryLockError::WouldBlock) => std::thread::sleep(Duration::from_millis(10)),
         }
     }

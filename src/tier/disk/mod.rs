@@ -19,7 +19,10 @@ use std::{fmt, path::PathBuf, sync::Arc, time::Duration};
 
 use async_trait::async_trait;
 
-use self::store::{Change, Store};
+use self::{
+    folder::Closing,
+    store::{Change, Store},
+};
 use super::{Record, Tier, TierError};
 
 const MIN_BYTES: u64 = 64 << 10;
@@ -52,6 +55,17 @@ pub struct DiskTier {
 }
 
 /// The settings of a [`DiskTier`].
+///
+/// ```
+/// use samovar::tier::DiskTier;
+///
+/// # #[tokio::main(flavor = "current_thread")]
+/// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// # let folder = tempfile::tempdir()?;
+/// let disk = DiskTier::builder(folder.path(), 1 << 30).sync_writes().open().await?;
+/// assert!(!disk.was_damaged());
+/// # Ok(()) }
+/// ```
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct DiskTierBuilder {
@@ -85,8 +99,8 @@ impl DiskTier {
 
 impl DiskTierBuilder {
     /// How many bytes may wait to be written. Further writes wait for room. The default is 16 MiB.
-    pub fn queue_bytes(mut self, bytes: u32) -> Self {
-        self.queue_bytes = bytes;
+    pub fn queue_bytes(mut self, bytes: u64) -> Self {
+        self.queue_bytes = bytes.try_into().unwrap_or(u32::MAX);
         self
     }
 
@@ -108,7 +122,8 @@ impl DiskTierBuilder {
     /// # Errors
     ///
     /// A folder that is in use, holds other files or was written by a later release is refused, and
-    /// left as it was. Damage and a full disk are not errors: they cost entries.
+    /// left as it was. So is one that cannot be created or written to. In a folder that has been
+    /// opened before, damage and a full disk are not errors: they cost entries.
     pub async fn open(self) -> Result<DiskTier, TierError> {
         if self.max_bytes < MIN_BYTES {
             return Err(TierError::settings(format!(
@@ -162,7 +177,12 @@ impl Drop for DiskTier {
         // Stopping the engine blocks, and this may be a runtime's worker.
         let store = Arc::clone(&self.store);
         let closer = std::thread::Builder::new().name("samovar-disk-close".into());
-        if let Err(error) = closer.spawn(move || store.close()) {
+        let closing = Closing::begin();
+        let close = move || {
+            let _closing = closing;
+            store.close()
+        };
+        if let Err(error) = closer.spawn(close) {
             tracing::warn!(%error, "could not start a thread to close the disk tier");
         }
     }

@@ -1,26 +1,21 @@
 //! What callers and the supervisor share: the connection, if it is fit for use, and unsent removals.
 
 use std::{
-    collections::HashSet,
     io,
     sync::{Arc, OnceLock},
     time::Duration,
 };
 
 use parking_lot::Mutex;
-use redis::{Client, ErrorKind, RedisError, RedisResult, cmd};
+use redis::{Client, ErrorKind, RedisError, RedisResult};
 use tokio::sync::Notify;
 
 use super::{
     connect::{Commands, Connector},
+    debt::Debt,
     names::Names,
-    scripts::WRITE,
 };
 use crate::tier::{TierError, Watcher};
-
-/// The memory that unsent removals may take. Past it, the whole namespace is cleared instead.
-const MAX_DEBT_BYTES: usize = 8 << 20;
-const DEBT_OVERHEAD: usize = 64;
 
 /// Callers get a route only while the subscription is live and nothing is owed, so this process
 /// never reads back from Redis what it failed to remove.
@@ -47,33 +42,6 @@ struct State {
     /// Why there is no route.
     cause: String,
     debt: Debt,
-}
-
-/// Removals that Redis has not confirmed.
-#[derive(Default)]
-pub(super) struct Debt {
-    pub(super) keys: HashSet<Vec<u8>>,
-    pub(super) everything: bool,
-    bytes: usize,
-}
-
-impl Debt {
-    /// `None` stands for every key.
-    fn add(&mut self, key: Option<&[u8]>) {
-        match key {
-            Some(key) if !self.everything && self.bytes < MAX_DEBT_BYTES => {
-                if self.keys.insert(key.to_vec()) {
-                    self.bytes += key.len() + DEBT_OVERHEAD;
-                }
-            }
-            _ => {
-                *self = Self {
-                    everything: true,
-                    ..Self::default()
-                }
-            }
-        }
-    }
 }
 
 impl Link {
@@ -186,57 +154,6 @@ impl Link {
                 return;
             }
         }
-    }
-
-    /// Removes a key and announces it, in one step.
-    pub(super) async fn remove(&self, mut commands: Commands, key: &[u8]) -> RedisResult<()> {
-        let arguments = [
-            b"",
-            &b""[..],
-            b"",
-            self.names.channel.as_bytes(),
-            &self.names.changed(key),
-        ];
-        commands.run(&WRITE, &self.names.key(key), &arguments).await
-    }
-
-    /// Removes every key of the namespace, leases too, and only then announces it: a copy taken
-    /// while the scan runs is dropped with the rest.
-    pub(super) async fn clear(&self, route: &Route) -> RedisResult<()> {
-        let mut connections = Vec::new();
-        for primary in &route.primaries {
-            let mut connection = self.connector.open(primary).await?;
-            let mut cursor = 0;
-            loop {
-                let mut scan = cmd("SCAN");
-                scan.arg(cursor)
-                    .arg("MATCH")
-                    .arg(self.names.pattern())
-                    .arg("COUNT")
-                    .arg(1000);
-                let (next, keys): (u64, Vec<Vec<u8>>) =
-                    within(self.patience, scan.query_async(&mut connection)).await?;
-                if !keys.is_empty() {
-                    // One command a key, since a cluster refuses one that spans slots.
-                    let mut unlink = redis::pipe();
-                    for key in keys {
-                        unlink.cmd("UNLINK").arg(key);
-                    }
-                    within(self.patience, unlink.exec_async(&mut connection)).await?;
-                }
-                cursor = next;
-                if cursor == 0 {
-                    break;
-                }
-            }
-            connections.push(connection);
-        }
-        let mut publish = cmd("PUBLISH");
-        publish.arg(&self.names.channel).arg(self.names.cleared());
-        for connection in &mut connections {
-            within(self.patience, publish.exec_async(connection)).await?;
-        }
-        Ok(())
     }
 }
 

@@ -1,9 +1,12 @@
 //! The Redis tier: one hash a key, which holds the record and its lease, and one channel of changes.
 
+mod builder;
 mod connect;
+mod debt;
 mod link;
 pub(super) mod message;
 mod names;
+mod removal;
 mod scripts;
 mod supervisor;
 
@@ -14,15 +17,14 @@ use std::{
 };
 
 use async_trait::async_trait;
-use redis::{ErrorKind, RedisError, RedisResult, cmd};
-use tokio::{sync::oneshot, task::JoinHandle};
+use redis::{RedisResult, cmd};
+use tokio::task::JoinHandle;
 
+pub use self::builder::RedisTierBuilder;
 use self::{
-    connect::{Commands, Connector},
+    connect::Commands,
     link::{Link, within},
-    names::Names,
     scripts::{CLAIM, RELEASE, WRITE},
-    supervisor::Supervisor,
 };
 use super::{Claim, Record, Tier, TierError, Version, Watcher};
 
@@ -51,33 +53,7 @@ pub struct RedisTier {
     supervisor: JoinHandle<()>,
 }
 
-/// The settings of a [`RedisTier`].
-#[derive(Clone)]
-#[must_use]
-pub struct RedisTierBuilder {
-    urls: Vec<String>,
-    namespace: String,
-    lease: Duration,
-    timeout: Duration,
-    root_certificate: Option<Vec<u8>>,
-}
-
 impl RedisTier {
-    /// Starts on a tier at `redis://[[user]:password@]host[:port][/database]`, or `rediss://` for
-    /// TLS. For a cluster, name any node.
-    ///
-    /// Caches with the same `namespace` share their entries. It is made of ASCII letters, digits,
-    /// `.`, `_` and `-`.
-    pub fn builder(url: impl Into<String>, namespace: impl Into<String>) -> RedisTierBuilder {
-        RedisTierBuilder {
-            urls: vec![url.into()],
-            namespace: namespace.into(),
-            lease: Duration::from_secs(5),
-            timeout: Duration::from_millis(250),
-            root_certificate: None,
-        }
-    }
-
     async fn call<T, F>(&self, request: impl FnOnce(Commands) -> F) -> Result<T, TierError>
     where
         F: Future<Output = RedisResult<T>>,
@@ -117,77 +93,6 @@ impl RedisTier {
             |mut commands| async move { commands.run(&WRITE, &names.key(key), &arguments).await },
         )
         .await
-    }
-}
-
-impl RedisTierBuilder {
-    /// Names another node of the same cluster, in case the first is down when the cache starts.
-    pub fn seed(mut self, url: impl Into<String>) -> Self {
-        self.urls.push(url.into());
-        self
-    }
-
-    /// How long other instances wait for one that is loading a key, before one of them loads it
-    /// too. Set it above your slowest usual load. The default is five seconds.
-    pub fn lease(mut self, lease: Duration) -> Self {
-        self.lease = lease;
-        self
-    }
-
-    /// How long a command may take before the cache goes on without Redis. The default is 250 ms.
-    pub fn timeout(mut self, timeout: Duration) -> Self {
-        self.timeout = timeout;
-        self
-    }
-
-    /// Trusts the certificates in this PEM text for TLS, in place of the system's.
-    pub fn root_certificate(mut self, pem: impl Into<Vec<u8>>) -> Self {
-        self.root_certificate = Some(pem.into());
-        self
-    }
-
-    /// Makes a first attempt to connect, and leaves a task on this runtime to keep the tier
-    /// connected. A server that is down is not an error.
-    ///
-    /// # Errors
-    ///
-    /// A setting is not valid, or the server answers and the password, the user's permissions or
-    /// the server's certificate will not do.
-    pub async fn connect(self) -> Result<RedisTier, TierError> {
-        if self.lease.is_zero() || self.timeout.is_zero() {
-            return Err(TierError::settings(
-                "the Redis tier's lease and timeout must be above zero",
-            ));
-        }
-        let connector = Connector::new(&self)?;
-        let database = connector.seeds[0]
-            .get_connection_info()
-            .redis_settings()
-            .db();
-        let names = Names::new(&self.namespace, database)?;
-        let link = Arc::new(Link::new(names, connector, self.timeout, self.patience()));
-        let (first, failure) = oneshot::channel();
-        let supervisor = tokio::spawn(Supervisor::new(Arc::clone(&link)).run(first));
-        let tier = RedisTier {
-            link,
-            lease: self.lease.min(CENTURY),
-            supervisor,
-        };
-        if let Ok(error) = failure.await {
-            if is_refusal(&error) {
-                let message = format!(
-                    "Redis cannot be used with this URL's credentials and certificates: {error}"
-                );
-                return Err(TierError::settings(message).with_source(error));
-            }
-            tracing::warn!(%error, "Redis is unavailable; the cache starts without it");
-        }
-        Ok(tier)
-    }
-
-    /// The time limit on connecting and on heartbeats, where giving up costs the local copies.
-    fn patience(&self) -> Duration {
-        self.timeout.clamp(Duration::from_secs(1), CENTURY)
     }
 }
 
@@ -293,14 +198,6 @@ impl Tier for RedisTier {
     }
 }
 
-/// Whether the server is there, and trying again with these settings would not help.
-fn is_refusal(error: &RedisError) -> bool {
-    matches!(error.kind(), ErrorKind::AuthenticationFailed | ErrorKind::InvalidClientConfig | ErrorKind::RESP3NotSupported)
-        || matches!(error.code(), Some("NOAUTH" | "WRONGPASS" | "NOPERM"))
-        // The crate keeps rustls's error only as text.
-        || error.to_string().contains("invalid peer certificate")
-}
-
 /// Rounded up, so that Redis never forgets a record before its deadline.
 fn millis(duration: Duration) -> String {
     (duration.min(CENTURY).as_millis() + 1).to_string()
@@ -316,17 +213,6 @@ impl fmt::Debug for RedisTier {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("RedisTier")
             .field("channel", &self.link.names.channel)
-            .finish_non_exhaustive()
-    }
-}
-
-/// Leaves out the URLs, which may hold a password.
-impl fmt::Debug for RedisTierBuilder {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("RedisTierBuilder")
-            .field("namespace", &self.namespace)
-            .field("lease", &self.lease)
-            .field("timeout", &self.timeout)
             .finish_non_exhaustive()
     }
 }

@@ -14,7 +14,8 @@ use tokio::sync::{Notify, oneshot};
 
 use super::{
     connect::{Commands, Primaries, primaries},
-    link::{Debt, Link, Route, within},
+    debt::Debt,
+    link::{Link, Route, within},
 };
 
 const HEARTBEAT: Duration = Duration::from_millis(500);

@@ -1,0 +1,33 @@
+//! Seeing a change through when its caller goes away.
+
+use std::{pin::Pin, task::Poll};
+
+use super::TierError;
+
+/// Runs a change that must not stop half-way, whatever becomes of its caller. Its first poll is the
+/// caller's, so it takes its place in the queue before any change that the caller begins later.
+pub(super) async fn to_the_end<T: Send + 'static>(
+    change: impl Future<Output = Result<T, TierError>> + Send + 'static,
+) -> Result<T, TierError> {
+    let mut change = Box::pin(change);
+    match std::future::poll_fn(|context| Poll::Ready(Pin::new(&mut change).poll(context))).await {
+        Poll::Ready(outcome) => outcome,
+        Poll::Pending => tokio::spawn(change).await.unwrap_or_else(|error| {
+            Err(TierError::unavailable(format!(
+                "a change to the tiers was cut short: {error}"
+            )))
+        }),
+    }
+}
+
+/// As [`to_the_end`], for a caller that cannot wait. Returns false outside a runtime.
+pub(super) fn detach(work: impl Future<Output = ()> + Send + 'static) -> bool {
+    let Ok(runtime) = tokio::runtime::Handle::try_current() else {
+        return false;
+    };
+    let mut work = Box::pin(work);
+    if futures_util::FutureExt::now_or_never(&mut work).is_none() {
+        runtime.spawn(work);
+    }
+    true
+}

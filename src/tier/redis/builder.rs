@@ -1,0 +1,143 @@
+//! The Redis tier's settings, and its first attempt to connect.
+
+use std::{fmt, sync::Arc, time::Duration};
+
+use redis::{ErrorKind, RedisError};
+use tokio::sync::oneshot;
+
+use super::{
+    CENTURY, RedisTier, connect::Connector, link::Link, names::Names, supervisor::Supervisor,
+};
+use crate::tier::TierError;
+
+/// The settings of a [`RedisTier`].
+///
+/// ```no_run
+/// use std::time::Duration;
+/// use samovar::tier::RedisTier;
+///
+/// # #[tokio::main(flavor = "current_thread")]
+/// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// let redis = RedisTier::builder(std::env::var("REDIS_URL")?, "reports")
+///     .lease(Duration::from_secs(30))
+///     .timeout(Duration::from_millis(100))
+///     .connect()
+///     .await?;
+/// # Ok(()) }
+/// ```
+#[derive(Clone)]
+#[must_use]
+pub struct RedisTierBuilder {
+    pub(super) urls: Vec<String>,
+    namespace: String,
+    lease: Duration,
+    timeout: Duration,
+    pub(super) root_certificate: Option<Vec<u8>>,
+}
+
+impl RedisTier {
+    /// Starts on a tier at `redis://[[user]:password@]host[:port][/database]`, or `rediss://` for
+    /// TLS. For a cluster, name any node.
+    ///
+    /// Caches with the same `namespace` share their entries. It is made of ASCII letters, digits,
+    /// `.`, `_` and `-`.
+    pub fn builder(url: impl Into<String>, namespace: impl Into<String>) -> RedisTierBuilder {
+        RedisTierBuilder {
+            urls: vec![url.into()],
+            namespace: namespace.into(),
+            lease: Duration::from_secs(5),
+            timeout: Duration::from_millis(250),
+            root_certificate: None,
+        }
+    }
+}
+
+impl RedisTierBuilder {
+    /// Names another node of the same cluster, in case the first is down when the cache starts.
+    pub fn seed(mut self, url: impl Into<String>) -> Self {
+        self.urls.push(url.into());
+        self
+    }
+
+    /// How long other instances wait for one that is loading a key, before one of them loads it
+    /// too. Set it above your slowest usual load. The default is five seconds.
+    pub fn lease(mut self, lease: Duration) -> Self {
+        self.lease = lease;
+        self
+    }
+
+    /// How long a command may take before the cache goes on without Redis. The default is 250 ms.
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.timeout = timeout;
+        self
+    }
+
+    /// Trusts the certificates in this PEM text for TLS, in place of the system's.
+    pub fn root_certificate(mut self, pem: impl Into<Vec<u8>>) -> Self {
+        self.root_certificate = Some(pem.into());
+        self
+    }
+
+    /// Makes a first attempt to connect, and leaves a task on this runtime to keep the tier
+    /// connected. A server that is down is not an error.
+    ///
+    /// # Errors
+    ///
+    /// A setting is not valid, or the server answers and the password, the user's permissions or
+    /// the server's certificate will not do.
+    pub async fn connect(self) -> Result<RedisTier, TierError> {
+        if self.lease.is_zero() || self.timeout.is_zero() {
+            return Err(TierError::settings(
+                "the Redis tier's lease and timeout must be above zero",
+            ));
+        }
+        let connector = Connector::new(&self)?;
+        let database = connector.seeds[0]
+            .get_connection_info()
+            .redis_settings()
+            .db();
+        let names = Names::new(&self.namespace, database)?;
+        let link = Arc::new(Link::new(names, connector, self.timeout, self.patience()));
+        let (first, failure) = oneshot::channel();
+        let supervisor = tokio::spawn(Supervisor::new(Arc::clone(&link)).run(first));
+        let tier = RedisTier {
+            link,
+            lease: self.lease.min(CENTURY),
+            supervisor,
+        };
+        if let Ok(error) = failure.await {
+            if is_refusal(&error) {
+                let message = format!(
+                    "Redis cannot be used with this URL's credentials and certificates: {error}"
+                );
+                return Err(TierError::settings(message).with_source(error));
+            }
+            tracing::warn!(%error, "Redis is unavailable; the cache starts without it");
+        }
+        Ok(tier)
+    }
+
+    /// The time limit on connecting and on heartbeats, where giving up costs the local copies.
+    pub(super) fn patience(&self) -> Duration {
+        self.timeout.clamp(Duration::from_secs(1), CENTURY)
+    }
+}
+
+/// Whether the server is there, and trying again with these settings would not help.
+fn is_refusal(error: &RedisError) -> bool {
+    matches!(error.kind(), ErrorKind::AuthenticationFailed | ErrorKind::InvalidClientConfig | ErrorKind::RESP3NotSupported)
+        || matches!(error.code(), Some("NOAUTH" | "WRONGPASS" | "NOPERM"))
+        // The crate keeps rustls's error only as text.
+        || error.to_string().contains("invalid peer certificate")
+}
+
+/// Leaves out the URLs, which may hold a password.
+impl fmt::Debug for RedisTierBuilder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("RedisTierBuilder")
+            .field("namespace", &self.namespace)
+            .field("lease", &self.lease)
+            .field("timeout", &self.timeout)
+            .finish_non_exhaustive()
+    }
+}
