@@ -1,7 +1,7 @@
 //! The disk tier: a log of puts and removals, kept in fjall under ascending sequence numbers.
 //!
 //! The oldest end of the log is dropped a table at a time, so nothing is ever compacted and the
-//! space used has a hard bound. A removal is newer than the value it removes, and so outlasts it:
+//! space used stays bounded. A removal is newer than the value it removes, and so outlasts it:
 //! any unbroken run of the log that reaches its newest entry is safe to serve from. Recovery keeps
 //! the longest such run, which is also all that has to be done about damage.
 //!
@@ -79,8 +79,8 @@ pub struct DiskTierBuilder {
 impl DiskTier {
     /// Starts on a tier that keeps up to `max_bytes` (at least 64 KiB) in the folder at `path`.
     ///
-    /// The folder takes up to a quarter more than that, and 70 MiB for the engine's journal. One
-    /// entry may take up to a quarter of `max_bytes`.
+    /// Allow the folder a third more than that, and 70 MiB for the engine's journal. One entry may
+    /// take up to a quarter of `max_bytes`.
     pub fn builder(path: impl Into<PathBuf>, max_bytes: u64) -> DiskTierBuilder {
         DiskTierBuilder {
             path: path.into(),
