@@ -10,7 +10,8 @@ use bytes::Bytes;
 
 use super::{Storable, codec, finish::detach, inner::Inner};
 
-/// How a shared tier tells its cache what other processes have done. See [`Tier::watch`].
+/// How a shared tier tells its cache what other processes have done. See
+/// [`Tier::watch`](super::Tier::watch).
 ///
 /// Its methods do not block, but may run the cache's removal listener: call them from within a
 /// tokio runtime, under no lock. They do nothing once the cache is gone.
