@@ -72,10 +72,10 @@ proptest! {
             let origin = target.as_str().strip_suffix("a/b").unwrap();
             prop_assert_eq!(origin.matches('/').count(), 3);
             // The twin of port 443 is the default of `https`.
-            let host = origin.strip_prefix("http://").unwrap().replace(":443/", "/");
+            let twin = origin.replacen("http", "https", 1).replace(":443/", "/");
             for other in target.changed(&response) {
                 let url = other.as_str();
-                prop_assert!(url.starts_with(origin) || url.starts_with(&format!("https://{host}")));
+                prop_assert!(url.starts_with(origin) || url.starts_with(&twin));
             }
         }
     }
