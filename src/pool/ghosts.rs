@@ -58,6 +58,8 @@ pub(super) struct Ghosts {
     levels: Vec<Level>,
     mean_weight: f64,
     evictions: f64,
+    /// The weight evicted since a ghost last came back.
+    unmissed: f64,
 }
 
 impl Ghosts {
@@ -65,9 +67,14 @@ impl Ghosts {
         self.mean_weight
     }
 
+    pub(super) fn unmissed(&self) -> f64 {
+        self.unmissed
+    }
+
     /// Remembers a key that was evicted from a pool of this `limit`.
     pub(super) fn evicted(&mut self, hash: u32, weight: u64, limit: u64) {
         let weight = weight as f32;
+        self.unmissed += f64::from(weight);
         self.evictions = WEIGHT_MEMORY.min(self.evictions + 1.0);
         self.mean_weight += (f64::from(weight) - self.mean_weight) / self.evictions;
         if self.levels.is_empty() {
@@ -89,6 +96,7 @@ impl Ghosts {
             {
                 level.held -= f64::from(std::mem::take(slot).weight);
                 level.returns += 1.0;
+                self.unmissed = 0.0;
             }
         }
     }

@@ -20,6 +20,14 @@ const LIMIT_PER_MARGIN: u64 = 50;
 /// evictions, so it adapts at the pace at which the caches can fill new room.
 const EPOCHS_PER_TURNOVER: u64 = 64;
 
+/// The most quota that moves in a turnover, as a part of the whole, from a member that has a use
+/// for it. Any faster and the shares chase bursts, and lose more entries on the way than they gain.
+const PACE: f64 = 1.0 / 16.0;
+
+/// How much the pace rises with the part of the pool that the giver has lost without missing any of
+/// it. So an idle or scanned member yields ever faster, and most of its room within a turnover.
+const HASTE: f64 = 4.0;
+
 /// A write can fail to free anything because another thread has just written the victim. After
 /// this many such tries in one turn, the member counts as having nothing to give.
 const MAX_FUTILE_TRIES: u8 = 8;
@@ -268,7 +276,9 @@ impl Roster {
             && most > least
         {
             let contrast = (most - least) / (most + least);
-            let part = (span * contrast).min(self.members[giver].part);
+            let unmissed = self.members[giver].ghosts.lock().unmissed() / self.limit as f64;
+            let pace = (PACE + HASTE * unmissed).min(1.0);
+            let part = (span * pace * contrast).min(self.members[giver].part);
             self.members[giver].part -= part;
             self.members[taker].part += part;
         }
