@@ -53,7 +53,8 @@ impl<K: GetSize, V: GetSize, S> CacheBuilder<K, V, S> {
     /// from elsewhere, such as a [`pool`](Self::pool).
     ///
     /// An `Arc` counts in full for each entry that holds it. The allocator's own rounding and
-    /// headers do not count.
+    /// headers do not count. A cache's tables, about 100 bytes an entry, keep the size of their
+    /// fullest moment until `invalidate_all`, which matters where a pool's entries are that small.
     ///
     /// ```
     /// let pool = samovar::Pool::new(2 << 30);

@@ -1,7 +1,10 @@
 //! The trait for loaders that do more than a closure can.
 
 use async_trait::async_trait;
+use futures_util::future::BoxFuture;
+use std::cell::Cell;
 use std::collections::HashMap;
+use std::hash::Hash;
 use std::sync::Arc;
 
 /// Fetches values for an [`AsyncLoadingCache`](crate::AsyncLoadingCache).
@@ -47,22 +50,33 @@ pub trait CacheLoader<K: Send + 'static, V: Send + 'static>: Send + Sync + 'stat
     /// [`batch_loads`](crate::CacheBuilder::batch_loads).
     ///
     /// A key left out is not found. A key that was not asked for is ignored, since the cache
-    /// cannot tell whether it was invalidated meanwhile. An error fails every key.
+    /// cannot tell whether it was invalidated meanwhile. An error fails every key, even one that
+    /// [`is_not_found`](Self::is_not_found), unless there was only one key.
     ///
-    /// By default, calls [`load`](Self::load) for one key after another, until one fails.
-    async fn load_all(&self, keys: Vec<K>) -> Result<HashMap<K, V>, Self::Error>
+    /// Override it as `async fn load_all(&self, keys: Vec<K>) -> Result<HashMap<K, V>, Self::Error>`.
+    /// Otherwise the cache gives each key a [`load`](Self::load) of its own, side by side.
+    fn load_all<'life0, 'async_trait>(
+        &'life0 self,
+        keys: Vec<K>,
+    ) -> BoxFuture<'async_trait, Result<HashMap<K, V>, Self::Error>>
     where
-        K: std::hash::Hash + Eq + Clone,
+        K: Hash + Eq + Clone,
+        'life0: 'async_trait,
+        Self: 'async_trait,
     {
-        let mut values = HashMap::with_capacity(keys.len());
-        for key in keys {
-            match self.load(key.clone()).await {
-                Ok(value) => drop(values.insert(key, value)),
-                Err(error) if self.is_not_found(&error) => {}
-                Err(error) => return Err(error),
+        // Written out, so that this line runs in the call and not in the future.
+        DEFAULT_LOAD_ALL_CALLED.set(true);
+        Box::pin(async move {
+            let mut values = HashMap::with_capacity(keys.len());
+            for key in keys {
+                match self.load(key.clone()).await {
+                    Ok(value) => drop(values.insert(key, value)),
+                    Err(error) if self.is_not_found(&error) => {}
+                    Err(error) => return Err(error),
+                }
             }
-        }
-        Ok(values)
+            Ok(values)
+        })
     }
 
     /// Whether `error` means that the key does not exist. By default, none does.
@@ -90,14 +104,34 @@ impl<K: Send + 'static, V: Send + 'static, L: CacheLoader<K, V> + ?Sized> CacheL
         L::reload(self, key, old).await
     }
 
-    async fn load_all(&self, keys: Vec<K>) -> Result<HashMap<K, V>, L::Error>
+    fn load_all<'life0, 'async_trait>(
+        &'life0 self,
+        keys: Vec<K>,
+    ) -> BoxFuture<'async_trait, Result<HashMap<K, V>, L::Error>>
     where
-        K: std::hash::Hash + Eq + Clone,
+        K: Hash + Eq + Clone,
+        'life0: 'async_trait,
+        Self: 'async_trait,
     {
-        L::load_all(self, keys).await
+        L::load_all(self, keys)
     }
 
     fn is_not_found(&self, error: &L::Error) -> bool {
         L::is_not_found(self, error)
     }
+}
+
+thread_local! {
+    static DEFAULT_LOAD_ALL_CALLED: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Whether `loader` overrides `load_all`. The future is never polled, so no override runs.
+pub(crate) fn has_own_load_all<K, V>(loader: &impl CacheLoader<K, V>) -> bool
+where
+    K: Hash + Eq + Clone + Send + 'static,
+    V: Send + 'static,
+{
+    DEFAULT_LOAD_ALL_CALLED.set(false);
+    drop(loader.load_all(Vec::new()));
+    !DEFAULT_LOAD_ALL_CALLED.get()
 }

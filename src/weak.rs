@@ -68,7 +68,8 @@ impl<K, T: ?Sized + Send + Sync + 'static, S> CacheBuilder<K, Arc<T>, S> {
     /// [`RemovalCause::Collected`](crate::RemovalCause::Collected), and only that drops the value:
     /// within about a second, or sixteen in a very large cache, or in
     /// [`run_pending_tasks`](crate::AsyncCache::run_pending_tasks). Entries under other keys, or
-    /// in other caches with weak values, do not keep a value alive.
+    /// in other caches with weak values, do not keep a value alive. Nobody holds the value
+    /// that a refresh brings, so the two do not go well together.
     ///
     /// ```
     /// use std::sync::Arc;

@@ -33,7 +33,7 @@ where
     /// # Ok::<(), samovar::BuildError>(())
     /// ```
     pub fn build(self) -> Result<AsyncCache<K, V, S>, BuildError> {
-        self.assemble(None)
+        self.assemble(None, LoaderKind::None)
     }
 
     /// Builds a cache that loads and reloads with `load`. Its future outlives the call, so it must
@@ -61,7 +61,7 @@ where
         Fut: Future<Output = Result<V, E>> + Send + 'static,
         E: Send + Sync + 'static,
     {
-        self.assemble(Some(Source::from_fn(load)))
+        self.assemble(Some(Source::from_fn(load)), LoaderKind::Closure)
             .map(AsyncLoadingCache::new)
     }
 
@@ -70,21 +70,26 @@ where
         self,
         loader: L,
     ) -> Result<AsyncLoadingCache<K, V, L::Error, S>, BuildError> {
-        self.assemble(Some(Source::from_loader(loader)))
+        let source = Source::from_loader(loader);
+        let kind = if source.loads_in_bulk() {
+            LoaderKind::TraitWithLoadAll
+        } else {
+            LoaderKind::Trait
+        };
+        self.assemble(Some(source), kind)
             .map(AsyncLoadingCache::new)
     }
 
-    fn assemble(self, source: Option<Source<K, V>>) -> Result<AsyncCache<K, V, S>, BuildError> {
+    fn assemble(
+        self,
+        source: Option<Source<K, V>>,
+        loader: LoaderKind,
+    ) -> Result<AsyncCache<K, V, S>, BuildError> {
         let Self {
             settings,
             callbacks,
             hasher,
         } = self;
-        let loader = match &source {
-            None => LoaderKind::None,
-            Some(source) if source.loads_in_bulk() => LoaderKind::Trait,
-            Some(_) => LoaderKind::Closure,
-        };
         settings.check(&callbacks, loader)?;
         #[cfg(feature = "byte-size")]
         let callbacks = crate::byte_size::add_overhead(callbacks, &settings);
@@ -150,6 +155,16 @@ impl Settings {
         }
     }
 
+    /// Reloads take at most half of a limit on loads, or a wave of them would turn misses away.
+    fn refreshes_at_once(&self) -> usize {
+        let calls = self
+            .max_loads
+            .map_or(usize::MAX, |(running, _)| running.div_ceil(2));
+        let keys_in_a_call = self.batch.map_or(1, |(keys, _)| keys);
+        let wanted = self.max_refreshes.unwrap_or(DEFAULT_MAX_REFRESHES);
+        wanted.min(calls.saturating_mul(keys_in_a_call))
+    }
+
     fn load_settings<K, V>(&self, source: Option<Source<K, V>>) -> LoadSettings<K, V> {
         let failures = self
             .cache_errors
@@ -165,7 +180,7 @@ impl Settings {
         LoadSettings {
             source,
             timeout: self.load_timeout.unwrap_or(Duration::MAX),
-            max_refreshes: self.max_refreshes.unwrap_or(DEFAULT_MAX_REFRESHES),
+            max_refreshes: self.refreshes_at_once(),
             max_loads: self.max_loads,
             batch: self.batch,
             failures,

@@ -28,7 +28,8 @@ impl<K, V, S> CacheBuilder<K, V, S> {
     }
 
     /// Runs at most this many reloads at once; the default is 64. Further entries that come due
-    /// wait their turn, and are served as they are meanwhile.
+    /// wait their turn, and are served as they are meanwhile. Reloads also keep to half of
+    /// [`max_concurrent_loads`](Self::max_concurrent_loads), rounded up, to leave room for misses.
     pub fn max_concurrent_refreshes(mut self, reloads: usize) -> Self {
         self.settings.max_refreshes = Some(reloads);
         self

@@ -42,6 +42,7 @@ pub(super) enum LoaderKind {
     None,
     Closure,
     Trait,
+    TraitWithLoadAll,
 }
 
 impl Settings {
@@ -111,6 +112,14 @@ impl Settings {
             ),
             ("refresh_ahead", self.refresh_ahead, refresh_time),
             ("batch_loads", self.batch.is_some(), trait_loader),
+            (
+                "batch_loads",
+                self.batch.is_some(),
+                (
+                    "CacheLoader::load_all",
+                    loader >= LoaderKind::TraitWithLoadAll,
+                ),
+            ),
             (
                 "cache_not_found",
                 self.cache_not_found.is_some(),

@@ -179,8 +179,8 @@ where
     }
 
     /// Returns the values of `keys`, with one call of [`load_all`](crate::CacheLoader::load_all) for
-    /// those that are neither cached nor being loaded. A closure loader is called for each of those
-    /// at once. Loads are shared with single `get`s, both ways.
+    /// those that are neither cached nor being loaded. A loader without a `load_all` is called
+    /// for each of those at once. Loads are shared with single `get`s, both ways.
     ///
     /// A key given twice counts once, and one that is not found is left out. If any key fails, so
     /// does the call, though the values that did load are cached. A key invalidated in mid-load is
@@ -204,6 +204,7 @@ where
 
     /// Starts a reload of `key` now, due or not, or a load if it has no value. If one is in flight
     /// already, joins that. Await the result for the new value, or drop it: the reload goes on.
+    /// Only one that has to wait for a [`compute`](AsyncCache::compute) must be awaited to start.
     ///
     /// Readers get the old value meanwhile, and keep it if the reload fails. To be sure that nobody
     /// sees what the source held before now, [`invalidate`](AsyncCache::invalidate) instead.

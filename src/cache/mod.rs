@@ -140,7 +140,7 @@ where
     }
 
     /// Returns the value of `key` if there is one, without waiting for a load.
-    /// Like any hit, it starts a refresh that is due.
+    /// Like any hit inside a runtime, it starts a refresh that is due.
     ///
     /// ```
     /// let cache = samovar::CacheBuilder::new().build()?;
@@ -247,6 +247,7 @@ where
     /// before it returns, and `matches` may use the cache.
     ///
     /// Loads in flight and remembered failures have no value to test, so all of them are discarded.
+    /// For the same reason, a [`compute`](Self::compute) in flight that changes its key removes it.
     ///
     /// ```
     /// let cache = samovar::CacheBuilder::new().build()?;

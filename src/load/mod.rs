@@ -14,6 +14,7 @@ mod flight;
 mod limit;
 mod recursion;
 mod refresh;
+mod refresh_queue;
 mod single_flight;
 mod source;
 
@@ -32,7 +33,7 @@ use failures::Failures;
 use futures_util::future::BoxFuture;
 use limit::Limiter;
 use recursion::LoadId;
-use refresh::RefreshQueue;
+use refresh_queue::RefreshQueue;
 use std::any::Any;
 use std::borrow::Borrow;
 use std::sync::atomic::{AtomicU64, Ordering};

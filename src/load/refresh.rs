@@ -1,53 +1,14 @@
-//! Reloads: a queue of claimed keys, and a bounded number of tasks that work it off.
+//! Starting reloads: when a hit finds its entry due, and on request.
 
 use super::flight::Lease;
+use super::refresh_queue::Work;
 use super::single_flight::Pending;
-use super::{Failure, Loading, Loads, Request, Round, Step};
+use super::{Failure, Loads, Request, Round, Step};
 use crate::LoadError;
 use crate::runtime::Runtime;
-use crate::store::{Claimed, Hashing, Key, KeyHash, Lookup, Purpose, Reload, Ticket, Value};
-use crate::sync::Mutex;
-use crate::trace::{Span, contain};
+use crate::store::{Claimed, Hashing, Key, KeyHash, Lookup, Purpose, Reload, Value};
 use std::borrow::Borrow;
-use std::collections::VecDeque;
 use std::sync::Arc;
-
-enum Work<K, V> {
-    Reload(Request<K, V>),
-    /// A load that the reader brought along.
-    #[cfg_attr(not(feature = "tower"), expect(dead_code))]
-    Given(Loading<V>),
-}
-
-/// Holds a claim, which whoever takes the job must settle.
-struct Job<K, V> {
-    ticket: Ticket,
-    work: Work<K, V>,
-    span: Span,
-}
-
-pub(super) struct RefreshQueue<K, V> {
-    max_workers: usize,
-    state: Mutex<State<K, V>>,
-}
-
-/// There are jobs only while there are workers.
-struct State<K, V> {
-    jobs: VecDeque<Job<K, V>>,
-    workers: usize,
-}
-
-impl<K, V> RefreshQueue<K, V> {
-    pub(super) fn new(max_workers: usize) -> Self {
-        Self {
-            max_workers,
-            state: Mutex::new(State {
-                jobs: VecDeque::new(),
-                workers: 0,
-            }),
-        }
-    }
-}
 
 impl<K: Key, V: Value, S: Hashing> Loads<K, V, S> {
     /// The value that a lookup found, with its refresh started if it is due.
@@ -96,7 +57,7 @@ impl<K: Key, V: Value, S: Hashing> Loads<K, V, S> {
         self: &Arc<Self>,
         hash: KeyHash,
         key: &Q,
-        load: impl FnOnce() -> Loading<V>,
+        load: impl FnOnce() -> super::Loading<V>,
     ) where
         K: Borrow<Q>,
         Q: Eq + ?Sized,
@@ -104,7 +65,7 @@ impl<K: Key, V: Value, S: Hashing> Loads<K, V, S> {
         if let Some(Reload { ticket, .. }) = self.claim_due(hash, key) {
             let attempt = super::attempt::Attempt::new(
                 self.load_id(ticket.owner),
-                Span::refresh(self.store().name()),
+                crate::trace::Span::refresh(self.store().name()),
                 self.timeout,
             );
             let loading = attempt.enter(load);
@@ -120,37 +81,6 @@ impl<K: Key, V: Value, S: Hashing> Loads<K, V, S> {
         Runtime::current()?;
         self.check_refresh_room().ok()?;
         self.store().claim_due(hash, key)
-    }
-
-    /// The queue has room for every entry once. Only reloads that hang can fill it.
-    fn check_refresh_room(&self) -> Result<(), Failure> {
-        let queued = self.refreshes.state.lock().jobs.len();
-        if queued > 0 && queued as u64 > self.store().totals().count {
-            return Err(LoadError::Overloaded {
-                running: self.refreshes.max_workers,
-                queued,
-            });
-        }
-        Ok(())
-    }
-
-    fn enqueue(self: &Arc<Self>, ticket: Ticket, work: Work<K, V>) {
-        let job = Job {
-            ticket,
-            work,
-            span: Span::refresh(self.store().name()),
-        };
-        let mut state = self.refreshes.state.lock();
-        state.jobs.push_back(job);
-        if state.workers < self.refreshes.max_workers {
-            state.workers += 1;
-            drop(state);
-            let worker = Worker {
-                loads: Arc::clone(self),
-                retired: false,
-            };
-            drop(self.detach(false, worker.run()));
-        }
     }
 
     /// Starts a refresh on request, due or not, or joins the load or reload in flight.
@@ -209,66 +139,6 @@ impl<K: Key, V: Value, S: Hashing> Loads<K, V, S> {
                 None => {}
             }
             step = self.begin_refresh(&key, round);
-        }
-    }
-}
-
-/// Counted in [`State::workers`] until it has `retired` or is dropped.
-struct Worker<K: Key, V: Value, S: Hashing> {
-    loads: Arc<Loads<K, V, S>>,
-    retired: bool,
-}
-
-impl<K: Key, V: Value, S: Hashing> Worker<K, V, S> {
-    async fn run(mut self) {
-        while let Some(Job { ticket, work, span }) = self.next_job() {
-            let loads = &self.loads;
-            let mut lease = Lease::new(loads, ticket);
-            if loads.store().is_wanted(ticket) {
-                let start = || match work {
-                    Work::Reload(request) => loads.fetch(request, false),
-                    Work::Given(loading) => loading,
-                };
-                let result = lease.attempt(span).run(start).await;
-                lease.finish(&result);
-            } else {
-                drop(lease);
-            }
-            tokio::task::coop::consume_budget().await;
-        }
-    }
-
-    fn next_job(&mut self) -> Option<Job<K, V>> {
-        let mut state = self.loads.refreshes.state.lock();
-        let job = state.jobs.pop_front();
-        if job.is_none() {
-            state.jobs.shrink_to_fit();
-            state.workers -= 1;
-            self.retired = true;
-        }
-        job
-    }
-}
-
-impl<K: Key, V: Value, S: Hashing> Drop for Worker<K, V, S> {
-    /// The last worker to die with its runtime gives the queued claims back.
-    fn drop(&mut self) {
-        if self.retired {
-            return;
-        }
-        let mut state = self.loads.refreshes.state.lock();
-        state.workers -= 1;
-        let orphans = if state.workers == 0 {
-            std::mem::take(&mut state.jobs)
-        } else {
-            VecDeque::new()
-        };
-        drop(state);
-        for job in orphans {
-            drop(Lease::new(&self.loads, job.ticket));
-            contain(self.loads.store().name(), "a destructor panicked", || {
-                drop(job)
-            });
         }
     }
 }

@@ -1,6 +1,7 @@
 //! A user's loader, with its type and its error type erased.
 
 use super::{Failure, Loading, Request};
+use crate::loader::has_own_load_all;
 use crate::store::{Key, Value};
 use crate::{CacheLoader, LoadError};
 use futures_util::TryFutureExt;
@@ -12,7 +13,7 @@ type Bulk<K, V> = Arc<dyn Fn(Vec<K>) -> Loading<HashMap<K, V>> + Send + Sync>;
 
 pub(crate) struct Source<K, V> {
     pub(super) single: Single<K, V>,
-    /// `None` for a closure, which loads one key at a time.
+    /// `None` for a loader that only knows how to load one key at a time.
     pub(super) bulk: Option<Bulk<K, V>>,
 }
 
@@ -57,16 +58,22 @@ impl<K: Key, V: Value> Source<K, V> {
                 result.map_err(|error| classify(&*loader, error))
             })
         };
-        let bulk = move |keys| -> Loading<HashMap<K, V>> {
+        let has_bulk = has_own_load_all(&*bulk_loader);
+        let bulk = move |keys: Vec<K>| -> Loading<HashMap<K, V>> {
             let loader = Arc::clone(&bulk_loader);
             Box::pin(async move {
-                let result = loader.load_all(keys).await;
-                result.map_err(|error| classify(&*loader, error))
+                // Among several keys, a not-found error does not say which one is missing.
+                let is_single = keys.len() == 1;
+                match loader.load_all(keys).await {
+                    Ok(values) => Ok(values),
+                    Err(error) if is_single => Err(classify(&*loader, error)),
+                    Err(error) => Err(erase(error)),
+                }
             })
         };
         Self {
             single: Arc::new(single),
-            bulk: Some(Arc::new(bulk)),
+            bulk: has_bulk.then(|| Arc::new(bulk) as Bulk<K, V>),
         }
     }
 

@@ -86,6 +86,7 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Maintained for Tended<K, V, S, C>
         let uncollected = self.store.collect(advance);
         let backlog = self.store.pass(advance).remains() || uncollected;
         self.store.settle_budget();
+        self.store.report_postponed();
         if let Some(publish) = self.publisher.as_ref().filter(|_| !backlog) {
             publish(&self.store);
         }

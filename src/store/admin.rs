@@ -82,12 +82,14 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
             }
         };
         let mut shard = self.shards[hash.shard()].write();
-        let slot = shard.table.find(hash.short(), key).map(|(slot, _)| slot);
-        let Some(slot) = slot.filter(|&slot| !shard.has_expired(slot, &self.clock)) else {
+        let Some((slot, _)) = shard.table.find(hash.short(), key) else {
             return false;
         };
+        // An entry kept past its expiry would pass its marks on, so they can still be taken off.
+        let is_live = !shard.has_expired(slot, &self.clock);
         if let Some(record) = shard.table.get_mut(slot)
             && record.has(flag) != on
+            && (is_live || !on)
         {
             record.set(flag, on);
             self.note_change(&mut shard, hash.shard(), slot);
@@ -95,7 +97,7 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
             self.scheduler.attach();
             self.perform(Duty::Run);
         }
-        true
+        is_live
     }
 
     /// Pinned entries first, then by the policy's order.

@@ -3,13 +3,10 @@
 use super::ids::place;
 use super::journal::Totals;
 use super::ledger::Ledger;
-use super::listener::nested_too_deep;
 use super::pass::{Harvest, HitCounters};
-use super::shard::Removed;
 use super::{Channel, Hashing, Key, KeyHash, Store, Value};
 use crate::RemovalCause;
 use crate::clock::Nanos;
-use crate::sync::Mutex;
 use crate::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 /// A policy's capacity follows a share that has grown at a distance of one part in this many.
@@ -65,16 +62,14 @@ pub(crate) struct Usage {
 }
 
 /// A store's side of its budget. The atomics are written under the policy lock.
-pub(super) struct Tenancy<K, V> {
+pub(super) struct Tenancy {
     pub(super) budget: Box<dyn Budget>,
     pinned: AtomicU64,
     /// What the policy divides among its queues: about the share that the store is being held to.
     capacity: AtomicU64,
-    /// Evictions caused by listeners nested too deep to call another.
-    unreported: Mutex<Vec<Removed<K, V>>>,
 }
 
-impl<K, V> Tenancy<K, V> {
+impl Tenancy {
     /// Called in each pass, once the ledger is up to date.
     pub(super) fn review(&self, ledger: &mut Ledger) {
         self.pinned.store(saturate(ledger.pinned_weight), Relaxed);
@@ -112,7 +107,6 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
                 budget,
                 pinned: AtomicU64::new(0),
                 capacity: AtomicU64::new(u64::MAX),
-                unreported: Mutex::default(),
             })
         });
     }
@@ -127,9 +121,6 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
     pub(crate) fn settle_budget(&self) {
         if let Some(tenancy) = self.tenancy.get() {
             tenancy.budget.settle();
-            let _delivery = self.begin_delivery();
-            let unreported = std::mem::take(&mut *tenancy.unreported.lock());
-            unreported.into_iter().for_each(|gone| self.report(gone));
         }
     }
 
@@ -176,19 +167,8 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
     }
 
     pub(crate) fn report_shed(&self, shed: Shed<K, V>) {
-        let mut harvest = shed.harvest;
-        if let Some(tenancy) = self.tenancy.get() {
-            let mut unreported = tenancy.unreported.lock();
-            if nested_too_deep() {
-                unreported.append(&mut harvest.removed);
-                drop(unreported);
-                self.scheduler.request(0);
-            } else {
-                harvest.removed.append(&mut unreported);
-            }
-        }
         let delivery = self.resume_delivery(shed.delivery);
-        self.hand_over(harvest, shed.next_pass, Some(delivery));
+        self.hand_over(shed.harvest, shed.next_pass, Some(delivery));
     }
 }
 

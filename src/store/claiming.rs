@@ -96,8 +96,9 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
     {
         let mut shard = self.shards[hash.shard()].write();
         let (slot, record) = shard.table.find(hash.short(), key)?;
-        let due =
-            shard.deadlines.ahead_at(slot, record.failures())..shard.deadlines.discard_at(slot);
+        // An entry that has idled out is kept for its grace, but a reload must not revive it.
+        let end = (shard.deadlines.discard_at(slot)).min(shard.deadlines.idle_until(slot));
+        let due = shard.deadlines.ahead_at(slot, record.failures())..end;
         if !due.contains(&self.clock.now()) || shard.claims.is_held(hash.short(), key) {
             return None;
         }
@@ -163,6 +164,17 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
         let shard = self.shards[ticket.hash.shard()].read();
         let claim = shard.claims.get(ticket.hash.short(), ticket.serial);
         claim.is_some_and(|claim| claim.standing == Standing::Good || claim.channel.is_some())
+    }
+
+    /// Whether a claim for a refresh has nobody waiting for it, and no value left to renew.
+    pub(crate) fn has_outlasted_entry(&self, ticket: Ticket) -> bool {
+        let hash = ticket.hash.short();
+        let shard = self.shards[ticket.hash.shard()].read();
+        shard.claims.get(hash, ticket.serial).is_none_or(|claim| {
+            let entry = shard.table.find(hash, &claim.key);
+            let is_live = entry.is_some_and(|(slot, _)| !shard.has_expired(slot, &self.clock));
+            claim.channel.is_none() && !(claim.standing == Standing::Good && is_live)
+        })
     }
 
     /// The key of a claim that is still good.

@@ -99,6 +99,18 @@ impl<K, C> Claims<K, C> {
         }
     }
 
+    #[inline]
+    pub(super) fn revoke_refresh(&mut self, hash: u32, key: &K)
+    where
+        K: Eq,
+    {
+        if let Some(claim) = self.holder(hash, key)
+            && claim.purpose == Purpose::Refresh
+        {
+            claim.standing = Standing::Revoked;
+        }
+    }
+
     pub(super) fn demote_all(&mut self, standing: Standing) {
         for claim in &mut self.claims {
             if claim.standing != Standing::Revoked {

@@ -132,8 +132,12 @@ impl Deadlines {
     }
 
     pub(super) fn expires_at(&self, slot: u32) -> Nanos {
-        let idle_until = self.idle_until.get(slot).map_or(NEVER, Deadline::get);
-        self.lives_until(slot).min(idle_until)
+        self.lives_until(slot).min(self.idle_until(slot))
+    }
+
+    #[inline]
+    pub(super) fn idle_until(&self, slot: u32) -> Nanos {
+        self.idle_until.get(slot).map_or(NEVER, Deadline::get)
     }
 
     /// When the entry is of no more use, even as a stale answer.

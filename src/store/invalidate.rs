@@ -92,7 +92,10 @@ impl<K, V, S, C> Store<K, V, S, C> {
     pub(crate) fn close(&self) {
         let entries = self.take_all();
         self.leave_budget();
-        drop(entries);
+        // One by one, so that each weak value's tether goes before the value.
+        for shard in entries {
+            shard.into_removed(0).for_each(drop);
+        }
     }
 
     fn take_all(&self) -> Vec<Shard<K, V, C>> {

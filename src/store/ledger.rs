@@ -93,8 +93,8 @@ impl Ledger {
         } else if self.timed {
             self.wheel.cancel(id);
         }
-        self.unpin(id);
-        if pinned {
+        let pinned_before = self.unpin(id);
+        if pinned && (weight <= pinned_before || weight <= self.room_under(limit)) {
             self.policy.remove(id);
             self.pinned.insert(id, weight);
             self.pinned_weight += u128::from(weight);
@@ -110,13 +110,15 @@ impl Ledger {
         }
     }
 
+    /// Returns the weight that was pinned.
     #[inline]
-    fn unpin(&mut self, id: EntryId) {
-        if !self.pinned.is_empty()
-            && let Some(weight) = self.pinned.remove(&id)
-        {
-            self.pinned_weight -= u128::from(weight);
+    fn unpin(&mut self, id: EntryId) -> u64 {
+        if self.pinned.is_empty() {
+            return 0;
         }
+        let weight = self.pinned.remove(&id).unwrap_or(0);
+        self.pinned_weight -= u128::from(weight);
+        weight
     }
 
     pub(super) fn forget(&mut self, id: EntryId) {

@@ -3,20 +3,69 @@
 use super::Store;
 use super::shard::Removed;
 use crate::stats::Counter;
+use crate::sync::atomic::{AtomicBool, Ordering};
 use crate::sync::{Mutex, thread_local};
 use crate::trace::contain;
 use std::cell::Cell;
 use std::task::{Context, Poll, Waker};
 
-/// A listener that writes can cause a pass, whose listener writes again. At this depth the pass
-/// is left to the background task or the next writer, before the stack runs out.
-const MAX_NESTING: u8 = 8;
+/// A listener that writes can cause a removal or a pass, whose listener writes again. At this
+/// depth both are put off, before the stack runs out.
+const MAX_NESTING: u8 = 16;
 
 thread_local! {
-    /// How many deliveries, of any cache, are under way on this thread.
+    /// How many listeners and deliveries, of any cache, are under way on this thread.
     static NESTING: Cell<u8> = const { Cell::new(0) };
 }
 
+/// Counts towards [`NESTING`] until dropped.
+struct Nested;
+
+impl Nested {
+    #[inline]
+    fn enter() -> Self {
+        NESTING.with(|depth| depth.set(depth.get().saturating_add(1)));
+        Self
+    }
+}
+
+impl Drop for Nested {
+    #[inline]
+    fn drop(&mut self) {
+        NESTING.with(|depth| depth.set(depth.get().saturating_sub(1)));
+    }
+}
+
+/// Removals made too deep among listeners to call another. `any` is written under the lock.
+pub(super) struct Postponed<K, V> {
+    any: AtomicBool,
+    removals: Mutex<Vec<Removed<K, V>>>,
+}
+
+impl<K, V> Default for Postponed<K, V> {
+    fn default() -> Self {
+        Self {
+            any: AtomicBool::new(false),
+            removals: Mutex::default(),
+        }
+    }
+}
+
+impl<K, V> Postponed<K, V> {
+    fn push(&self, removed: Removed<K, V>) {
+        let mut removals = self.removals.lock();
+        removals.push(removed);
+        self.any.store(true, Ordering::Release);
+    }
+
+    fn take(&self) -> Vec<Removed<K, V>> {
+        let mut removals = self.removals.lock();
+        self.any.store(false, Ordering::Release);
+        std::mem::take(&mut removals)
+    }
+}
+
+#[inline]
 pub(super) fn nested_too_deep() -> bool {
     NESTING.with(Cell::get) >= MAX_NESTING
 }
@@ -36,11 +85,11 @@ struct UnderWay {
 pub(super) struct Delivery<'a> {
     deliveries: &'a Deliveries,
     number: u64,
+    _nested: Nested,
 }
 
 impl Drop for Delivery<'_> {
     fn drop(&mut self) {
-        NESTING.with(|depth| depth.set(depth.get().saturating_sub(1)));
         let mut under_way = self.deliveries.0.lock();
         under_way.open.retain(|&number| number != self.number);
         let waiting = std::mem::take(&mut under_way.waiting);
@@ -52,8 +101,32 @@ impl Drop for Delivery<'_> {
 impl<K, V, S, C> Store<K, V, S, C> {
     /// Counts a removal, tells the listener, and drops the key and the value.
     pub(super) fn report(&self, removed: Removed<K, V>) {
-        let Removed { key, value, cause } = removed;
-        self.count(Counter::Removals(cause), 1);
+        self.count(Counter::Removals(removed.cause), 1);
+        if self.callbacks.listener.is_none() && !std::mem::needs_drop::<(K, V)>() {
+            return;
+        }
+        if nested_too_deep() {
+            self.postponed.push(removed);
+            // In case no listener further up this stack is of this cache.
+            self.scheduler.request(0);
+        } else {
+            self.tell(removed);
+            self.report_postponed();
+        }
+    }
+
+    #[inline]
+    pub(crate) fn report_postponed(&self) {
+        while self.postponed.any.load(Ordering::Acquire) && !nested_too_deep() {
+            let _delivery = self.begin_delivery();
+            for removed in self.postponed.take() {
+                self.tell(removed);
+            }
+        }
+    }
+
+    fn tell(&self, Removed { key, value, cause }: Removed<K, V>) {
+        let _nested = Nested::enter();
         contain(
             &self.name,
             "a removal listener or a destructor panicked",
@@ -78,10 +151,10 @@ impl<K, V, S, C> Store<K, V, S, C> {
     }
 
     pub(super) fn resume_delivery(&self, number: u64) -> Delivery<'_> {
-        NESTING.with(|depth| depth.set(depth.get().saturating_add(1)));
         Delivery {
             deliveries: &self.deliveries,
             number,
+            _nested: Nested::enter(),
         }
     }
 

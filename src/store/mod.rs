@@ -51,7 +51,7 @@ use crossbeam_utils::CachePadded;
 use ids::SHARDS;
 use journal::Journal;
 use ledger::Ledger;
-use listener::Deliveries;
+use listener::{Deliveries, Postponed};
 use rings::ReadRings;
 use shard::Shard;
 use std::hash::{BuildHasher, Hash};
@@ -113,7 +113,8 @@ pub(crate) struct Store<K, V, S, C> {
     callbacks: Callbacks<K, V>,
     scheduler: Arc<dyn Scheduler>,
     on_due: OnceLock<DueHook<K>>,
-    tenancy: OnceLock<Box<Tenancy<K, V>>>,
+    tenancy: OnceLock<Box<Tenancy>>,
+    postponed: Postponed<K, V>,
     sweep: Mutex<Sweep>,
     rings: Option<ReadRings>,
     hot_keys: Option<HotKeys<K>>,
@@ -153,6 +154,7 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
             scheduler,
             on_due: OnceLock::new(),
             tenancy: OnceLock::new(),
+            postponed: Postponed::default(),
             sweep: Mutex::default(),
             rings,
             hot_keys,

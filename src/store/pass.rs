@@ -89,6 +89,10 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
         let delivery = (!harvest.removed.is_empty()).then(|| self.begin_delivery());
         drop(guard);
 
+        if backlog.remains() {
+            // The task that is asked to do the rest may be on a runtime that stands idle.
+            self.scheduler.attach();
+        }
         self.hand_over(harvest, next_pass, delivery);
         backlog
     }
@@ -229,7 +233,12 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
         cause: RemovalCause,
         harvest: &mut Harvest<K, V>,
     ) {
+        let hash = shard.table.get(slot).map_or(0, |record| record.hash);
         if let Some((removed, weight)) = shard.remove(slot, cause, &self.clock) {
+            // A reload would bring the entry back, in place of one that is wanted more.
+            if removed.cause == RemovalCause::Size {
+                shard.claims.revoke_refresh(hash, &removed.key);
+            }
             harvest.gone.add(weight);
             if self.is_worth_reporting() {
                 harvest.removed.push(removed);

@@ -97,6 +97,15 @@ impl Entries {
         held.filter(|held| self.now < held.expires_at())
     }
 
+    /// Says whether `key` is live. Only then can a mark be set, but it can always be taken off.
+    pub(super) fn mark(&mut self, key: Key, on: bool, flag: fn(&mut Held) -> &mut bool) -> bool {
+        let is_live = self.live(key).is_some();
+        if let Some(held) = self.held.get_mut(&key).filter(|_| is_live || !on) {
+            *flag(held) = on;
+        }
+        is_live
+    }
+
     /// The value of `key`, live or within its grace.
     pub(super) fn peek(&self, key: Key) -> Option<Seen> {
         let held = self.held.get(&key)?;
@@ -225,9 +234,12 @@ impl Entries {
             return assert_eq!((key, value, cause), self.owed.remove(index));
         }
         let overweight = self.weight() > u128::from(self.settings.limit) || self.in_parts;
+        let pinned = self.held.values().filter(|held| held.pinned);
+        let pinned: u128 = pinned.map(|held| u128::from(held.weight)).sum();
         let held = self.held.remove(&key).filter(|held| held.value == value);
         let held = held.expect("reported twice, or never stored");
-        let evicted = overweight && held.is_evictable();
+        let outgrown = held.pinned && pinned > u128::from(self.settings.limit);
+        let evicted = overweight && held.is_evictable() || outgrown;
         let allowed = match cause {
             Size => evicted && (self.now < held.expires_at() || self.in_parts),
             Expired if evicted => held.expires_at() <= self.now,

@@ -113,12 +113,11 @@ impl Run {
                 } else {
                     cache.unpin(&key)
                 };
-                let marked = entries.live(key).map(|held| held.pinned = on);
-                assert_eq!(found, marked.is_some());
+                assert_eq!(found, entries.mark(key, on, |held| &mut held.pinned));
             }
             Step::KeepFresh(key, on) => {
-                let marked = entries.live(key).map(|held| held.keep_fresh = on);
-                assert_eq!(cache.keep_fresh(&key, on), marked.is_some());
+                let found = entries.mark(key, on, |held| &mut held.keep_fresh);
+                assert_eq!(cache.keep_fresh(&key, on), found);
             }
             Step::SetLimit(limit) => {
                 entries.settings.limit = limit;

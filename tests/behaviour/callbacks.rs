@@ -315,3 +315,14 @@ async fn clone_that_panics_as_a_load_ends_strands_no_waiter() {
     );
     assert!(!ARMED.load(SeqCst));
 }
+
+#[test]
+fn listener_may_invalidate_a_chain_of_any_length() {
+    const LINKS: u64 = 50_000;
+    static CACHE: OnceLock<AsyncCache<u64, ()>> = OnceLock::new();
+    let next = |key, (), _| CACHE.wait().invalidate(&(key + 1));
+    let cache = CACHE.get_or_init(|| CacheBuilder::new().on_removal(next).build().unwrap());
+    (0..LINKS).for_each(|key| cache.insert(key, ()));
+    cache.invalidate(&0);
+    assert_eq!(cache.entry_count(), 0);
+}

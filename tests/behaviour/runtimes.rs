@@ -219,3 +219,15 @@ fn cache_works_inside_a_runtime_that_has_shut_down() {
         assert_eq!(caller.poll(), std::task::Poll::Ready(Ok(10)));
     });
 }
+
+#[test]
+fn idle_runtime_does_not_hold_up_a_cut_on_another() {
+    let cache = Builder::new().max_entries(10_000).build().unwrap();
+    let idle = Executor::CurrentThread.runtime().unwrap();
+    idle.block_on(async { (0..10_000).for_each(|key| cache.insert(key, key)) });
+    Executor::Paused.run(async move || {
+        cache.set_limit(10);
+        pass(MINUTE).await;
+        assert_eq!(cache.entry_count(), 10);
+    });
+}

@@ -1,7 +1,9 @@
 //! Many keys in one call.
 
 use crate::backend::*;
-use samovar::LoadError;
+use samovar::{CacheLoader, LoadError, async_trait};
+use std::collections::HashMap;
+use std::sync::Arc;
 use tokio::time::Instant;
 
 #[tokio::test(start_paused = true)]
@@ -176,4 +178,70 @@ async fn a_closure_loads_the_keys_side_by_side() {
     let (cache, start) = (builder().build_loading(load).unwrap(), Instant::now());
     assert_eq!(get_all(&cache, &[1, 2, 3]).await.unwrap().len(), 3);
     assert_eq!(start.elapsed(), secs(1));
+}
+
+/// The backend without its `load_all`.
+struct OneByOne(Arc<Backend>);
+
+#[async_trait]
+impl CacheLoader<u32, Value> for OneByOne {
+    type Error = Fault;
+
+    async fn load(&self, key: u32) -> Result<Value, Fault> {
+        self.0.load(key).await
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn without_load_all_each_key_has_a_load_of_its_own() {
+    let backend = Arc::new(Backend::default());
+    backend.state().absent.insert(2);
+    backend.state().latency = secs(1);
+    let loader: Arc<dyn CacheLoader<u32, Value, Error = Fault>> =
+        Arc::new(OneByOne(backend.clone()));
+    let cache = builder().build_with_loader(loader).unwrap();
+    assert!(get_all(&cache, &[1, 2, 3]).await.is_err());
+    assert_eq!((backend.peak(), cache.entry_count()), (3, 2));
+}
+
+#[test]
+fn batching_without_load_all_is_refused() {
+    let batching = builder().batch_loads(8, millis(1));
+    let error = batching
+        .build_with_loader(OneByOne(Arc::default()))
+        .unwrap_err();
+    assert!(error.to_string().contains("load_all"), "{error}");
+}
+
+#[tokio::test]
+async fn a_not_found_error_for_several_keys_condemns_none() {
+    struct AllOrNothing(OneByOne);
+
+    #[async_trait]
+    impl CacheLoader<u32, Value> for AllOrNothing {
+        type Error = Fault;
+
+        async fn load(&self, key: u32) -> Result<Value, Fault> {
+            self.0.load(key).await
+        }
+
+        async fn load_all(&self, keys: Vec<u32>) -> Result<HashMap<u32, Value>, Fault> {
+            self.0.load_all(keys).await
+        }
+
+        fn is_not_found(&self, error: &Fault) -> bool {
+            *error == Fault::Absent
+        }
+    }
+
+    let backend = Arc::new(Backend::default());
+    backend.state().absent.insert(2);
+    let settings = builder().cache_not_found(secs(60));
+    let cache = settings
+        .build_with_loader(AllOrNothing(OneByOne(backend)))
+        .unwrap();
+    let failed = Err(LoadError::Failed(Arc::new(Fault::Absent)));
+    assert_eq!(get_all(&cache, &[1, 2]).await, failed);
+    assert_eq!(get_all(&cache, &[2]).await, Ok(vec![]));
+    assert_eq!(get_all(&cache, &[1, 3]).await, Ok(vec![(1, 0), (3, 0)]));
 }

@@ -132,3 +132,17 @@ async fn a_loader_may_come_back_to_its_cache_through_another() {
     via.set(other.unwrap()).unwrap();
     assert_eq!(get_each(&cache, [1]).await, [Ok((1, 0))]);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_wave_of_refreshes_leaves_room_for_misses() {
+    let settings = builder().refresh_after_write(secs(1_000));
+    let (cache, backend) = slow(settings.max_concurrent_loads(4, 0));
+    (0..100).for_each(|key| cache.insert(key, (key, 9)));
+    pass(secs(1_000)).await;
+    get_each(&cache, 0..100).await;
+    pass(millis(1)).await;
+    assert_eq!(backend.running(), 2);
+    assert_eq!(cache.get(&100).await, Ok((100, 0)));
+    pass(secs(60)).await;
+    assert_eq!(cache.stats().refreshes(), 100);
+}

@@ -7,5 +7,6 @@ mod failures;
 mod get_all;
 mod limit;
 mod refresh;
+mod refresh_queue;
 mod stale;
 mod together;

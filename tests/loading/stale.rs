@@ -171,3 +171,28 @@ async fn without_an_old_value_a_slow_load_is_waited_for() {
     backend.state().down = false;
     assert_eq!(cache.get(&2).await, Ok((2, 0)));
 }
+
+#[tokio::test(start_paused = true)]
+async fn the_grace_does_not_let_a_marked_entry_outlive_its_idle_time() {
+    let settings = builder()
+        .expire_after_access(secs(30))
+        .refresh_after_write(secs(10));
+    let (cache, _backend) = instant(settings.stale_if_error(secs(60)));
+    cache.insert(1, (1, 9));
+    cache.keep_fresh(&1, true);
+    pass(secs(100)).await;
+    assert_eq!(cache.entry_count(), 0);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_pin_can_be_taken_off_during_the_grace() {
+    let settings = builder().expire_after_write(secs(10));
+    let (cache, _backend) = instant(settings.stale_if_error(secs(60)));
+    cache.insert(1, (1, 9));
+    cache.pin(&1);
+    pass(secs(11)).await;
+    cache.unpin(&1);
+    cache.get(&1).await.unwrap();
+    cache.set_limit(0);
+    assert_eq!(cache.entry_count(), 0);
+}

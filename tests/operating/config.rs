@@ -4,6 +4,7 @@ use crate::{builder, pass, secs};
 use samovar::{CacheBuilder, CacheConfig, CacheLoader, LoadError, async_trait};
 use serde::Deserialize;
 use serde::de::value::{Error, MapDeserializer};
+use std::collections::HashMap;
 use std::time::Duration;
 use tokio::time::Instant;
 
@@ -43,6 +44,10 @@ impl CacheLoader<u64, u64> for Source {
         } else {
             Ok(key)
         }
+    }
+
+    async fn load_all(&self, keys: Vec<u64>) -> Result<HashMap<u64, u64>, u64> {
+        Ok(keys.into_iter().map(|key| (key, key)).collect())
     }
 
     fn is_not_found(&self, error: &u64) -> bool {

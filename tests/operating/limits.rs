@@ -196,3 +196,16 @@ async fn a_pinned_entry_is_hottest_and_never_coldest() {
     assert_eq!(sorted_keys(cache.coldest(10)), [0, 2]);
     assert_eq!(cache.hottest(0), []);
 }
+
+#[tokio::test]
+async fn heavier_values_cannot_take_pinned_entries_over_the_limit() {
+    let builder = samovar::CacheBuilder::new().max_weight(100);
+    let cache = builder.weigher(|_: &u64, weight| *weight).build().unwrap();
+    for key in 0..3 {
+        cache.insert(key, 10);
+        cache.pin(&key);
+    }
+    (0..3).for_each(|key| cache.insert(key, 45));
+    cache.run_pending_tasks().await;
+    assert_eq!((cache.entry_count(), cache.weighted_size()), (2, 90));
+}

@@ -2,6 +2,7 @@
 
 use crate::{pass, secs};
 use samovar::{AsyncLoadingCache, CacheBuilder, CacheLoader, Change, async_trait};
+use std::collections::HashMap;
 use std::io;
 use std::sync::{Arc, Mutex, Once};
 use tracing::subscriber::DefaultGuard;
@@ -77,6 +78,17 @@ impl CacheLoader<&'static str, &'static str> for Users {
         } else {
             Ok("secret value")
         }
+    }
+
+    async fn load_all(
+        &self,
+        keys: Vec<&'static str>,
+    ) -> Result<HashMap<&'static str, &'static str>, String> {
+        let mut users = HashMap::new();
+        for key in keys {
+            users.insert(key, self.load(key).await?);
+        }
+        Ok(users)
     }
 }
 

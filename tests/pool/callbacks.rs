@@ -79,3 +79,18 @@ fn a_panic_in_one_members_listener_reaches_no_other() {
     other.insert(0, 10);
     assert_eq!((removals.take().len(), other.weighted_size()), (2, 10));
 }
+
+#[test]
+fn a_listener_for_a_replacement_does_not_wait_for_its_own_evictions() {
+    static CACHE: OnceLock<Cache> = OnceLock::new();
+    static FINISHED: AtomicU64 = AtomicU64::new(0);
+    let builder = member(&strict(10)).eviction(samovar::Eviction::Fifo);
+    let builder = builder.on_removal(|_, _, _| {
+        let finished = futures_util::FutureExt::now_or_never(CACHE.wait().run_pending_tasks());
+        FINISHED.fetch_add(finished.is_some().into(), Relaxed);
+    });
+    let cache = CACHE.get_or_init(|| builder.build().unwrap());
+    fill(cache, 0..10, 1);
+    cache.insert(9, 3);
+    assert_eq!(FINISHED.load(Relaxed), 3, "one replaced and two evicted");
+}

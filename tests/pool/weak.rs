@@ -160,3 +160,24 @@ fn a_held_value_is_never_taken_for_dead_while_other_entries_come_and_go() {
         }
     });
 }
+
+#[test]
+fn dropping_one_cache_collects_nothing_from_another() {
+    static OTHER: std::sync::OnceLock<samovar::AsyncCache<u32, Arc<u32>>> =
+        std::sync::OnceLock::new();
+    #[derive(Clone, PartialEq, Eq, Hash)]
+    struct Watching(u32);
+    impl Drop for Watching {
+        fn drop(&mut self) {
+            assert_eq!(OTHER.wait().iter().count(), 200);
+        }
+    }
+    let other = OTHER.get_or_init(|| CacheBuilder::new().weak_values().build().unwrap());
+    let dropped = CacheBuilder::new().weak_values().build().unwrap();
+    let held: Vec<_> = (0..200).map(Arc::new).collect();
+    for value in &held {
+        other.insert(**value, Arc::clone(value));
+        dropped.insert(Watching(**value), Arc::clone(value));
+    }
+    drop(dropped);
+}

@@ -1,6 +1,6 @@
 //! The start and the end of a loader's call.
 
-use super::{Kind, Reference};
+use super::{Flight, Kind, Reference};
 use crate::RemovalCause::Explicit;
 use crate::tests::case::Key;
 use crate::tests::events::{Ending, Failure, Value};
@@ -23,6 +23,14 @@ impl Reference {
     }
 
     pub(super) fn end(&mut self, number: u32, ending: &Ending) {
+        // A not-found error for several keys does not say which is missing.
+        let in_call = |flight: &&Flight| flight.began.is_some_and(|at| at.0 == number);
+        let ending = match ending {
+            Err(Failure::NotFound) if self.flights.iter().filter(in_call).count() > 1 => {
+                &Err(Failure::Failed)
+            }
+            other => other,
+        };
         let mut position = 0;
         for index in 0..self.flights.len() {
             let flight = &self.flights[index];

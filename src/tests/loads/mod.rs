@@ -6,7 +6,7 @@ mod flights;
 use super::case::{Call, Key, Millis};
 use super::entries::Entries;
 use super::events::{Event, Failure, Seen, Value};
-use crate::RemovalCause::Explicit;
+use crate::RemovalCause::{Explicit, Size};
 use std::collections::BTreeMap;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -153,7 +153,13 @@ impl Reference {
             }
             Event::Ended(number, ending) => self.end(number, &ending),
             Event::Matched(key) => self.invalidate(key),
-            Event::Removed(key, value, cause) => self.entries.hear(key, value, cause),
+            Event::Removed(key, value, cause) => {
+                self.entries.hear(key, value, cause);
+                let holder = self.holder(key).map(|index| self.flights[index].kind);
+                if cause == Size && holder == Some(Kind::Refresh) {
+                    self.overtake(key);
+                }
+            }
         }
     }
 
