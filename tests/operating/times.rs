@@ -107,3 +107,14 @@ async fn refresh_can_be_turned_on_and_off() {
     assert!(!cache.entry_if_present(&1).unwrap().is_stale());
     assert_eq!(cache.stats().refreshes(), 2);
 }
+
+#[tokio::test(start_paused = true)]
+async fn lifting_the_idle_time_brings_back_nothing_that_idled_out() {
+    let second = std::time::Duration::from_secs(1);
+    let builder = samovar::CacheBuilder::new().expire_after_access(second);
+    let cache = builder.stale_if_error(100 * second).build().unwrap();
+    cache.insert(1, 1);
+    tokio::time::sleep(second).await;
+    cache.set_expire_after_access(std::time::Duration::MAX);
+    assert_eq!(cache.get_if_present(&1), None);
+}
