@@ -38,6 +38,7 @@ pub(crate) struct Args {
     redis: Option<String>,
     /// How long Redis has to answer before the proxy goes on without it.
     #[arg(long, value_name = "MILLISECONDS", requires = "redis")]
+    #[cfg_attr(not(feature = "redis"), allow(dead_code))]
     redis_timeout: Option<u64>,
 }
 

@@ -55,7 +55,8 @@ where
     ///
     /// # Errors
     ///
-    /// If the settings contradict each other, or have `refresh_ahead`, which has no request to send.
+    /// If the settings contradict each other, or have one that cannot work here: `refresh_ahead`
+    /// has no request to send, and `max_concurrent_loads` is the job of tower's own limits.
     pub fn new(
         settings: CacheBuilder<K, V, H>,
         key_of: impl Fn(&R) -> Option<K> + Send + Sync + 'static,
@@ -64,6 +65,12 @@ where
             return Err(BuildError::Invalid {
                 setting: "refresh_ahead",
                 expected: "left off in a `CacheLayer`, where a refresh needs a request",
+            });
+        }
+        if settings.settings.max_loads.is_some() {
+            return Err(BuildError::Invalid {
+                setting: "max_concurrent_loads",
+                expected: "left off in a `CacheLayer`; put tower's `ConcurrencyLimit` inside the layer",
             });
         }
         // Each request brings its own load, and without one there is nothing to keep.

@@ -261,14 +261,14 @@ async fn a_timeout_inside_fails_all_who_share_the_call() {
 }
 
 #[test]
-fn refresh_ahead_is_refused_by_name() {
-    let settings = CacheBuilder::<u32, u32>::new()
-        .refresh_after_write(Duration::from_secs(10))
-        .refresh_ahead();
-    let error = CacheLayer::new(settings, |key: &u32| Some(*key)).unwrap_err();
-    assert!(
-        error
-            .to_string()
-            .starts_with("`refresh_ahead` must be left off")
-    );
+fn a_setting_that_cannot_work_in_a_layer_is_refused_by_name() {
+    let base = || CacheBuilder::<u32, u32>::new().refresh_after_write(Duration::from_secs(10));
+    for (settings, name) in [
+        (base().refresh_ahead(), "refresh_ahead"),
+        (base().max_concurrent_loads(1, 1), "max_concurrent_loads"),
+    ] {
+        let error = CacheLayer::new(settings, |key: &u32| Some(*key)).unwrap_err();
+        let expected = format!("`{name}` must be left off");
+        assert!(error.to_string().starts_with(&expected), "{error}");
+    }
 }

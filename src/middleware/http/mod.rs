@@ -12,6 +12,7 @@ mod body;
 mod builder;
 mod cache;
 mod change;
+mod clock;
 #[cfg(any(feature = "disk", feature = "redis"))]
 mod encoding;
 mod fetch;
@@ -39,12 +40,6 @@ pub use cache::{HttpCache, PurgeError};
 pub use service::{HttpCacheFuture, HttpCacheService};
 pub use stats::HttpStats;
 
-type BoxError = Box<dyn std::error::Error + Send + Sync>;
+use clock::now;
 
-/// The wall clock, plus however far a test has advanced tokio's paused clock.
-fn now() -> rules::Timestamp {
-    let advanced = tokio::time::Instant::now()
-        .into_std()
-        .saturating_duration_since(std::time::Instant::now());
-    std::time::UNIX_EPOCH.elapsed().unwrap_or_default() + advanced
-}
+type BoxError = Box<dyn std::error::Error + Send + Sync>;

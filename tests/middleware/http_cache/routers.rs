@@ -4,12 +4,12 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 use axum::Router;
-use axum::body::Body;
 use axum::extract::{OriginalUri, Request};
 use axum::middleware::map_request;
-use axum::response::Response;
 use axum::routing::{MethodRouter, any, get};
+use http::{HeaderMap, Uri};
 use samovar::middleware::http::HttpCache;
+use tower::util::MapRequestLayer;
 use tower::{Layer, ServiceExt};
 
 use super::rig::{FRESH, Reply, fields, request};
@@ -105,19 +105,19 @@ async fn a_path_that_is_nested_and_then_rewritten_bypasses_the_cache() {
 
 #[tokio::test]
 async fn a_request_that_a_nested_handler_passes_on_has_the_key_of_its_new_url() {
-    let client = cache().layer(tower::service_fn(async |request: Request| {
-        let response = Response::builder().header("cache-control", "max-age=100");
-        response.body(request.uri().path().to_owned())
-    }));
-    let forward = async move |mut request: Request| {
+    fn readdress(mut request: Request) -> Request {
         let user = request.headers_mut().remove("user").unwrap();
-        *request.uri_mut() = format!("http://b.test/{}", user.to_str().unwrap())
-            .parse()
-            .unwrap();
+        let url = format!("http://b.test/{}", user.to_str().unwrap());
+        *request.uri_mut() = url.parse().unwrap();
         request.headers_mut().remove("host");
-        client.oneshot(request).await.unwrap().map(Body::new)
-    };
-    let app = Router::new().nest("/api", Router::new().route("/me", get(forward)));
+        request
+    }
+    async fn other_server(uri: Uri) -> (HeaderMap, String) {
+        (fields(FRESH), uri.path().to_owned())
+    }
+    let client: MethodRouter = get(other_server).layer(cache());
+    let forward = client.layer(MapRequestLayer::new(readdress));
+    let app = Router::new().nest("/api", Router::new().route("/me", forward));
     for handling in ["fwd=uri-miss; stored", "hit"] {
         for user in ["ann", "bob"] {
             let reply = send(&app, &format!("GET /api/me\nuser: {user}")).await;

@@ -74,7 +74,10 @@ async fn a_post_through_one_proxy_invalidates_the_other_within_200_ms() {
     let mut delays = Vec::new();
     for _ in 0..9 {
         let old = reader.send("GET /page").await.body;
-        assert_eq!(writer.send("GET /page").await.body, old);
+        // A client can have the whole body before Redis does, so the reader's second request may wait.
+        for proxy in [&writer, &reader] {
+            assert_eq!(proxy.send("GET /page").await.body, old);
+        }
         assert_eq!(reader.send("GET /page").await.handling(), "hit");
         writer.send("POST /page").await;
         let (posted, mut last_stale) = (Instant::now(), Duration::ZERO);
