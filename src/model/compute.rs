@@ -4,6 +4,7 @@ use super::source::{Down, KEY, Stage};
 use super::writes::{loading, refreshing};
 use super::{check, choose, dawdle, fork};
 use crate::{CacheBuilder, Change};
+use futures_util::FutureExt;
 use shuttle::future::{block_on, yield_now};
 use std::sync::Arc;
 
@@ -66,5 +67,24 @@ fn computes_lose_no_update() {
         assert!(block_on(nested).is_err());
         direct();
         assert_eq!(stage.settled(), Some(3));
+    });
+}
+
+#[test]
+fn dropped_compute_runs_whole_or_not_at_all() {
+    check(|| {
+        let (stage, reader) = loading();
+        dawdle();
+        let source = Arc::clone(&stage.source);
+        let write = |_| async move {
+            source.set(2);
+            yield_now().await;
+            source.set(3);
+            Ok::<_, Down>(Change::Put(3))
+        };
+        drop(stage.cache.compute(KEY, write).now_or_never());
+        reader();
+        let ends = (stage.settled(), block_on(stage.source.read()));
+        assert!(matches!(ends, (Some(1), Ok(1)) | (Some(3), Ok(3))));
     });
 }

@@ -16,6 +16,7 @@ use crate::sync::{forget_locals, rt};
 use shuttle::rand::Rng;
 use shuttle::scheduler::{PctScheduler, RandomScheduler};
 use shuttle::{Config, Runner};
+use std::time::Duration;
 
 /// Runs `model` under many schedules: half of them switch at random, and half seldom, which
 /// finds the races that need one thread to stand still for long.
@@ -54,6 +55,15 @@ pub(crate) fn choose<T: Copy>(options: &[T]) -> T {
 pub(crate) fn dawdle() {
     for _ in 0..choose(&[0, 5, 10, 20, 30, 45]) {
         rt::preempt();
+    }
+}
+
+/// Leaves the caches to their tasks for a while.
+pub(crate) fn idle_for(seconds: u32) {
+    rt::settle();
+    for _ in 0..seconds {
+        rt::advance(Duration::from_secs(1));
+        rt::settle();
     }
 }
 

@@ -1,6 +1,6 @@
 //! Caches that evict each other: no deadlock, and no moment over a strict limit.
 
-use super::{check, choose, fork};
+use super::{check, choose, dawdle, fork, idle_for};
 use crate::sync::rt;
 use crate::{AsyncCache, CacheBuilder, Pool, PoolBuilder};
 use std::sync::Arc;
@@ -28,9 +28,10 @@ fn caches_that_evict_each_other_do_not_deadlock() {
         let caches: [Cache; 2] = [(); 2].map(|()| {
             let (handle, heard) = (pool.clone(), Arc::clone(&heard));
             let listener = move |_, weight, _| {
-                heard.fetch_add(weight, Relaxed);
-                // Takes a turn, so it hangs if it is called in one.
+                // Takes a turn, so it deadlocks if it is called in one. The cache contains a
+                // listener's panic, which therefore shows only as weight that was never heard of.
                 assert!(handle.weighted_size() <= LIMIT + 3);
+                heard.fetch_add(weight, Relaxed);
             };
             let cache = member(&pool).on_removal(listener).build().unwrap();
             cache.insert(0, LIMIT / 2);
@@ -78,6 +79,39 @@ fn a_strict_limit_holds_while_a_value_is_replaced_and_removed() {
         }
         assert!(pool.weighted_size() <= LIMIT);
         writers.into_iter().for_each(|join| join());
+    });
+}
+
+/// `Pool::weighted_size` waits for a turn, and so cannot see into one. This looks without.
+#[test]
+fn a_strict_pool_evicts_before_it_writes() {
+    check(|| {
+        let pool = Pool::builder(LIMIT).strict().build();
+        let [giver, taker]: [Cache; 2] = [(); 2].map(|()| member(&pool).build().unwrap());
+        giver.insert(0, LIMIT);
+        let writer = fork(&taker, async |taker| taker.insert(0, 60));
+        dawdle();
+        // The first only grows, so the sum was at least this when the second was read.
+        assert!(taker.weighted_size() + giver.weighted_size() <= LIMIT);
+        writer();
+        assert_eq!((giver.weighted_size(), taker.weighted_size()), (0, 60));
+    });
+}
+
+#[test]
+fn a_loose_pool_takes_its_margin_back_unasked() {
+    check(|| {
+        let pool = Pool::new(LIMIT);
+        let caches: [Cache; 2] = [(); 2].map(|()| member(&pool).build().unwrap());
+        caches.iter().for_each(|cache| cache.insert(0, LIMIT / 2));
+        idle_for(1);
+        let writer = fork(&caches[0], async |cache| cache.insert(1, 1));
+        dawdle();
+        caches[1].insert(1, choose(&[0, 1]));
+        assert!(pool.weighted_size() <= LIMIT + 2);
+        writer();
+        idle_for(1);
+        assert!(pool.weighted_size() <= LIMIT);
     });
 }
 

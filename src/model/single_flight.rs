@@ -6,6 +6,7 @@ use crate::CacheBuilder;
 use crate::sync::rt;
 use futures_util::FutureExt;
 use std::future::pending;
+use std::time::Duration;
 
 /// Two threads that read the key, and find it cached straight afterwards.
 fn two_readers(stage: &Stage) -> impl FnOnce() + use<> {
@@ -63,5 +64,19 @@ fn waiters_outlive_the_runtime_of_their_loads() {
         rt::shut_down();
         readers();
         assert_eq!(refreshers.map(|join| join()), [Ok(1), Ok(1)]);
+    });
+}
+
+#[test]
+fn hits_on_a_due_entry_share_one_reload() {
+    check(|| {
+        let interval = Duration::from_secs(1);
+        let stage = Stage::new(CacheBuilder::new().refresh_after_write(interval), 2);
+        stage.cache.insert(KEY, 1);
+        rt::advance(interval);
+        let other = fork(&stage, async |stage| stage.cache.get_if_present(&KEY));
+        assert!(stage.cache.get_if_present(&KEY).is_some());
+        assert!(other().is_some());
+        assert_eq!((stage.settled(), stage.source.loads()), (Some(2), 1));
     });
 }

@@ -16,8 +16,8 @@ pub(super) struct Down;
 pub(super) struct Source {
     value: AtomicU64,
     loads: AtomicU64,
-    /// Whether a load is pending once, and so moves to a task.
-    slow: bool,
+    /// How often a load is pending. Once moves it to a task; twice outlasts a caller's first poll.
+    waits: u8,
 }
 
 impl Source {
@@ -32,7 +32,7 @@ impl Source {
     pub(super) async fn read(&self) -> Result<u64, Down> {
         self.loads.fetch_add(1, SeqCst);
         let value = self.value.load(SeqCst);
-        if self.slow {
+        for _ in 0..self.waits {
             shuttle::future::yield_now().await;
         }
         if value == DOWN { Err(Down) } else { Ok(value) }
@@ -61,7 +61,7 @@ impl Stage {
         let source = Arc::new(Source {
             value: AtomicU64::new(value),
             loads: AtomicU64::new(0),
-            slow: choose(&[false, true]),
+            waits: choose(&[0, 0, 1, 2]),
         });
         // With a weigher, storing a loaded value takes its shard's lock twice.
         if choose(&[false, true]) {

@@ -1,7 +1,7 @@
 //! No write is left in the journal with the background task asleep. None of these runs a pass
 //! itself before it looks, for that would hide a lost wake-up.
 
-use super::{check, choose, dawdle, fork};
+use super::{check, choose, dawdle, fork, idle_for};
 use crate::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use crate::sync::rt;
 use crate::{AsyncCache, CacheBuilder};
@@ -9,14 +9,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 const SECOND: Duration = Duration::from_secs(1);
-
-fn idle_for(seconds: u32) {
-    rt::settle();
-    for _ in 0..seconds {
-        rt::advance(SECOND);
-        rt::settle();
-    }
-}
 
 #[test]
 fn every_write_is_followed_by_a_pass() {

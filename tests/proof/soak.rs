@@ -178,6 +178,8 @@ fn heap_and_tasks_stay_flat_and_each_value_is_dropped_once() {
     let runtime = two_threads();
     runtime.block_on(async {
         let (start, time) = (Instant::now(), requested_time());
+        // What other tests left, such as the symbols of a backtrace, would widen the allowance.
+        let others = heap_bytes();
         let soak = Arc::new(Soak {
             caches: caches(),
             calls: AtomicU64::new(0),
@@ -189,6 +191,7 @@ fn heap_and_tasks_stay_flat_and_each_value_is_dropped_once() {
         let (mut rounds, mut warm, mut highest) = (0, 0, 0);
         while rounds < MIN_ROUNDS || start.elapsed() < time {
             let heap = soak.round(&mut rng, calls, &mut endings).await;
+            let heap = heap.saturating_sub(others);
             rounds += 1;
             highest = heap.max(highest);
             if rounds <= WARM_UP_ROUNDS {
