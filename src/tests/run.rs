@@ -113,6 +113,11 @@ impl Run {
                 } else {
                     cache.unpin(&key)
                 };
+                if on && !found {
+                    // `pin` begins with a pass, which may have evicted this very entry.
+                    self.follow_log();
+                }
+                let entries = &mut self.reference.entries;
                 assert_eq!(found, entries.mark(key, on, |held| &mut held.pinned));
             }
             Step::KeepFresh(key, on) => {

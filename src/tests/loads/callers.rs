@@ -76,7 +76,9 @@ impl Reference {
         let holder = self
             .holder(key)
             .filter(|&index| self.flights[index].kind != Kind::Refresh || kind == Kind::Refresh);
-        Part::Waiting(holder.unwrap_or_else(|| self.launch(key, kind, live, Some(caller))))
+        let index = holder.unwrap_or_else(|| self.launch(key, kind, live, Some(caller)));
+        self.flights[index].awaited = true;
+        Part::Waiting(index)
     }
 
     /// Whether every earlier compute of `key` is over.

@@ -7,7 +7,7 @@ use crate::tests::events::{Ending, Failure, Value};
 
 impl Reference {
     pub(super) fn begin(&mut self, number: u32, key: Key, old: Option<Value>) {
-        let index = self.holder(key).unwrap_or_else(|| {
+        let index = self.next_to_begin(key).unwrap_or_else(|| {
             // Nobody asked, so it must be a refresh ahead, of an entry that a pass may since have evicted.
             let entries = &self.entries;
             let allowed = entries.held.get(&key).is_none_or(|held| {
@@ -20,6 +20,16 @@ impl Reference {
         assert_eq!(flight.began, None, "a second load of {key}");
         assert_eq!(flight.old, old);
         flight.began = Some((number, self.entries.now));
+    }
+
+    /// A load or a compute begins as it takes its key. Refreshes queue, and begin in order.
+    fn next_to_begin(&self, key: Key) -> Option<usize> {
+        let unbegun = self.flights.iter().enumerate().filter(|(_, flight)| {
+            let will_run = flight.awaited || !(flight.overtaken || flight.doubted);
+            flight.key == key && flight.began.is_none() && !flight.over && will_run
+        });
+        let next = unbegun.min_by_key(|(_, flight)| flight.kind == Kind::Refresh);
+        next.map(|(index, _)| index).or(self.holder(key))
     }
 
     pub(super) fn end(&mut self, number: u32, ending: &Ending) {

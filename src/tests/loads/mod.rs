@@ -29,6 +29,8 @@ struct Flight {
     overtaken: bool,
     /// An invalidation by predicate came by.
     doubted: bool,
+    /// A caller has waited for it, so it is run even if it is overtaken while queued.
+    awaited: bool,
     over: bool,
     /// Once it is over, `None` means that its leader gave up.
     result: Option<Result<Option<Value>, Failure>>,
@@ -79,6 +81,7 @@ impl Reference {
             began: None,
             overtaken: false,
             doubted: false,
+            awaited: false,
             over: false,
             result: None,
         });
@@ -89,7 +92,7 @@ impl Reference {
         if let Some(index) = self.holder(key) {
             let flight = &mut self.flights[index];
             flight.overtaken = true;
-            flight.over = flight.began.is_none();
+            flight.over = flight.began.is_none() && !flight.awaited;
         }
     }
 
