@@ -45,12 +45,14 @@ pub(crate) struct Args {
 impl Args {
     fn check(&self) -> anyhow::Result<()> {
         let upstream = &self.upstream;
-        let has_user = upstream
-            .authority()
-            .is_some_and(|it| it.as_str().contains('@'));
+        // Anything else is a user name, or a port that is out of range and would be taken for 80.
+        let is_host_and_port = upstream.authority().is_some_and(|authority| {
+            let port = authority.port().map(|port| format!(":{}", port.as_str()));
+            authority.as_str() == authority.host().to_owned() + &port.unwrap_or_default()
+        });
         ensure!(
-            upstream.scheme_str() == Some("http") && upstream.query().is_none() && !has_user,
-            "--upstream must look like http://host:port, with no user name or query; this example has no TLS"
+            upstream.scheme_str() == Some("http") && is_host_and_port && upstream.query().is_none(),
+            "--upstream must look like http://host:port, with a port under 65536 and no user name or query; this example has no TLS"
         );
         let tiers = [
             ("disk", self.disk.is_some(), cfg!(feature = "disk")),

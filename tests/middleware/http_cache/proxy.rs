@@ -15,7 +15,7 @@ use clap::Parser;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, BufReader};
 use tokio::process::{Child, Command};
 
-use super::rig::{FRESH, Reply, fields};
+use super::rig::{FRESH, Reply, fields, soon};
 use super::sockets::{send, serve, to};
 
 /// When this is set, the test below is the proxy, with these arguments, one a line.
@@ -108,4 +108,20 @@ async fn an_upstream_that_hangs_up_is_a_502() {
     let proxy = Proxy::start(listener.local_addr().unwrap(), &[]).await;
     tokio::spawn(async move { while listener.accept().await.is_ok() {} });
     assert_eq!(proxy.send("GET /").await.status, 502);
+}
+
+#[tokio::test]
+async fn an_upstream_that_cannot_work_is_refused_at_the_start() {
+    for upstream in [
+        "127.0.0.1:3000",
+        "https://127.0.0.1",
+        "http://127.0.0.1:99999",
+        "http://ann:secret@127.0.0.1",
+        "http://127.0.0.1/?q",
+    ] {
+        let args =
+            server::Args::parse_from(["proxy", "--listen=127.0.0.1:0", "--upstream", upstream]);
+        let error = soon("refusal", server::run(args)).await.unwrap_err();
+        assert!(error.to_string().starts_with("--upstream must"), "{error}");
+    }
 }
