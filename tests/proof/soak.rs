@@ -8,7 +8,7 @@ use crate::{requested_time, take_turn, two_threads};
 use fastrand::Rng;
 use futures_util::FutureExt;
 use samovar::{AsyncLoadingCache, CacheBuilder, CacheLoader, Change, LoadError, async_trait};
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
@@ -61,6 +61,17 @@ impl CacheLoader<Counted, Counted> for Loader {
 
     async fn load(&self, _key: Counted) -> Result<Counted, Trouble> {
         unreliable().await
+    }
+
+    async fn load_all(&self, keys: Vec<Counted>) -> Result<HashMap<Counted, Counted>, Trouble> {
+        let mut values = HashMap::new();
+        for key in keys {
+            match unreliable().await {
+                Err(Trouble::Missing) => {}
+                result => drop(values.insert(key, result?)),
+            }
+        }
+        Ok(values)
     }
 
     fn is_not_found(&self, error: &Trouble) -> bool {
