@@ -181,3 +181,39 @@ fn pending_tasks_wait_for_a_listener_that_another_thread_is_calling() {
         assert!(pending.is_woken() && pending.poll().is_ready());
     });
 }
+
+#[tokio::test(start_paused = true)]
+async fn pending_tasks_work_off_more_than_one_pass_can() {
+    let builder = Builder::new().expire_after_write(MINUTE);
+    let cache = builder.without_background_task().build().unwrap();
+    (0..2_000).for_each(|key| cache.insert(key, key));
+    pass(MINUTE).await;
+    cache.run_pending_tasks().await;
+    assert_eq!(cache.entry_count(), 0);
+}
+
+#[test]
+fn pending_tasks_wait_for_a_slow_listener_among_quick_ones() {
+    crate::support::finishes(|| {
+        let gate = Arc::new(std::sync::Barrier::new(2));
+        let in_listener = Arc::clone(&gate);
+        let builder = Builder::new().max_entries(1).on_removal(move |key, _, _| {
+            if key == 2 {
+                in_listener.wait();
+                in_listener.wait();
+            }
+        });
+        let cache = builder.build().unwrap();
+        cache.insert(1, 10);
+        cache.insert(2, 20);
+        let writing = cache.clone();
+        let writer = std::thread::spawn(move || writing.insert(3, 30));
+        gate.wait();
+        cache.insert(4, 40);
+        let mut pending = task::spawn(cache.run_pending_tasks());
+        assert_pending!(pending.poll());
+        gate.wait();
+        writer.join().unwrap();
+        assert!(pending.is_woken() && pending.poll().is_ready());
+    });
+}

@@ -6,6 +6,7 @@ mod failures;
 mod iteration;
 mod lifecycle;
 mod loads;
+mod memory;
 mod per_entry_expiry;
 mod races;
 mod recursion;

@@ -5,6 +5,7 @@ use crate::support::{
 };
 use samovar::AsyncCache;
 use samovar::RemovalCause::Expired;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 use tokio::time::advance;
 
@@ -160,4 +161,47 @@ async fn ttl_in_a_cache_without_expiry_touches_no_other_value() {
             sorted((0..50).chain(200..250))
         );
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn lifetime_on_read_or_update_alone_starts_from_forever() {
+    fn minute_if_endless(_key: &u64, _value: &u64, left: Duration) -> Duration {
+        if left == Duration::MAX { MINUTE } else { HOUR }
+    }
+    let on_read = Builder::new().jitter(0.5).expire_on_read(minute_if_endless);
+    let cache = on_read.build().unwrap();
+    cache.insert(1, 10);
+    cache.get_if_present(&1);
+    assert_expires_in(&cache, MINUTE).await;
+
+    let on_update = Builder::new().expire_on_update(minute_if_endless);
+    let cache = on_update.build().unwrap();
+    cache.insert(1, 10);
+    advance(SECOND).await;
+    assert_eq!(cache.entry_if_present(&1).unwrap().age(), Some(SECOND));
+    cache.insert(1, 20);
+    assert_expires_in(&cache, MINUTE).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn update_that_keeps_the_lifetime_is_not_jittered() {
+    let builder = Builder::new().expire_on_update(|_, _, left| left);
+    let cache = builder.jitter(0.5).build().unwrap();
+    cache.insert_with_ttl(1, 10, MINUTE);
+    cache.insert(1, 20);
+    assert_expires_in(&cache, MINUTE).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn lifetime_on_read_does_not_pass_to_a_value_written_meanwhile() {
+    let this = Arc::new(OnceLock::<AsyncCache<u64, u64>>::new());
+    let weak = Arc::downgrade(&this);
+    let builder = Builder::new().expire_on_read(move |&key, _, _| {
+        weak.upgrade().unwrap().get().unwrap().insert(key, 20);
+        SECOND
+    });
+    let cache = this.get_or_init(|| builder.expire_after_write(MINUTE).build().unwrap());
+    cache.insert(1, 10);
+    assert_eq!(cache.get_if_present(&1), Some(10));
+    assert_expires_in(cache, MINUTE).await;
 }

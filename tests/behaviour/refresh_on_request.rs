@@ -1,6 +1,7 @@
 //! `refresh(key)`.
 
 use crate::support::{Builder, Down, Executor, MINUTE, Rig, Way, settle, start};
+use futures_util::FutureExt;
 use samovar::LoadError;
 use tokio::time::advance;
 
@@ -93,4 +94,50 @@ async fn write_after_refresh_wins_whether_or_not_the_reload_has_begun() {
             assert_eq!(rig.cache.get_if_present(&1), written, "begun: {has_begun}");
         }
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn requested_refreshes_queue_behind_the_limit() {
+    let rig = holding_ten(Builder::new().max_concurrent_refreshes(1));
+    rig.cache.insert(2, 20);
+    let (first, second) = (start(rig.cache.refresh(&1)), start(rig.cache.refresh(&2)));
+    settle().await;
+    assert_eq!(rig.backend.calls(), 1);
+    rig.backend.call().await.answer(11);
+    rig.backend.call().await.answer(21);
+    assert_eq!((first.await, second.await), (Ok(11), Ok(21)));
+}
+
+#[tokio::test(start_paused = true)]
+async fn queue_behind_a_reload_that_hangs_takes_each_entry_once_and_does_not_grow_for_ever() {
+    let rig = holding_ten(Builder::new().max_concurrent_refreshes(1));
+    let write_and_refresh = |key| {
+        rig.cache.insert(key, 10);
+        rig.cache.refresh(&key).now_or_never()
+    };
+    assert!((0..2_000).all(|key| write_and_refresh(key).is_none()));
+    settle().await;
+    rig.cache.invalidate_all();
+    let refused = write_and_refresh(1);
+    assert!(matches!(refused, Some(Err(LoadError::Overloaded { .. }))));
+    assert_eq!(rig.cache.get_if_present(&1), Some(10));
+}
+
+#[test]
+fn refresh_that_was_queued_when_its_runtime_ended_can_be_asked_for_again() {
+    let rig = holding_ten(Builder::new().max_concurrent_refreshes(1));
+    rig.cache.insert(2, 20);
+    let cache = rig.cache.clone();
+    Executor::Paused.run(async move || {
+        drop((cache.refresh(&1), cache.refresh(&2)));
+        settle().await;
+    });
+    Executor::Paused.run(async move || {
+        let refresh = start(rig.cache.refresh(&2));
+        settle().await;
+        let reload = rig.backend.held().pop().unwrap();
+        assert_eq!(reload.key, 2);
+        reload.answer(21);
+        assert_eq!(refresh.await, Ok(21));
+    });
 }

@@ -166,3 +166,29 @@ async fn lru_is_exact_from_one_task() {
         tokio::spawn(compare_with_a_model(limit)).await.unwrap();
     }
 }
+
+#[test]
+fn entry_that_is_no_longer_hit_leaves_a_clock() {
+    let builder = Builder::new().max_entries(10).eviction(Eviction::Clock);
+    let cache = builder.build().unwrap();
+    cache.insert(0, 0);
+    cache.get_if_present(&0);
+    (1..15).for_each(|key| cache.insert(key, key));
+    assert!(cache.contains_key(&0), "it had no second chance");
+    (15..30).for_each(|key| cache.insert(key, key));
+    assert!(!cache.contains_key(&0), "it had a third chance");
+}
+
+#[test]
+fn lru_loses_no_read_of_a_long_run_without_writes() {
+    let builder = Builder::new().max_entries(1_000).eviction(Eviction::Lru);
+    let cache = builder.build().unwrap();
+    (0..1_000).for_each(|key| cache.insert(key, key));
+    for key in (0..1_000).rev() {
+        cache.get_if_present(&key);
+    }
+    cache.insert(1_000, 0);
+    assert!(!cache.contains_key(&999));
+    assert_eq!(cache.coldest(1), [(998, 998)]);
+    assert_eq!(cache.hottest(2), [(1_000, 0), (0, 0)]);
+}

@@ -163,3 +163,15 @@ async fn dropping_the_cache_drops_an_open_batch() {
     assert_eq!(backend.calls(), []);
     assert_eq!(std::sync::Arc::strong_count(&backend), 1);
 }
+
+#[test]
+fn a_batch_left_open_by_its_runtime_does_not_hold_up_the_next() {
+    let runtime = || {
+        let mut builder = tokio::runtime::Builder::new_current_thread();
+        builder.enable_time().start_paused(true).build().unwrap()
+    };
+    let (cache, backend) = instant(batches_of(100));
+    drop(runtime().block_on(begin_get(&cache, 1)));
+    assert_eq!(runtime().block_on(get_each(&cache, [2])), [Ok((2, 0))]);
+    assert_eq!(backend.calls(), [Call::All(vec![2])]);
+}

@@ -1,6 +1,7 @@
 //! Read-modify-write.
 
 use crate::backend::*;
+use futures_util::FutureExt;
 use samovar::{Change, LoadError};
 use tokio::task::JoinHandle;
 
@@ -183,4 +184,29 @@ async fn no_update_is_lost_between_threads() {
     }
     tasks.join_all().await;
     assert_eq!(cache.get_if_present(&1), Some((1, 1_600)));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_latecomer_does_not_overtake_one_that_is_slow_to_take_its_turn() {
+    let (cache, _backend) = instant(builder());
+    let first = begin_append(&cache, 1).await;
+    let append_two = async |old: Option<Value>| Ok(Change::Put((1, old.unwrap().1 * 10 + 2)));
+    let mut second = Box::pin(cache.compute(1, append_two));
+    assert!(second.as_mut().now_or_never().is_none());
+    first.await.unwrap().unwrap();
+    let third = begin_append(&cache, 3).await;
+    let second: Loaded<_> = in_time(second).await;
+    assert_eq!(second, Ok(Some((1, 12))));
+    assert_eq!(third.await.unwrap(), Ok(Some((1, 123))));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_predicate_that_spares_the_old_value_does_not_leave_it_behind_the_source() {
+    let (cache, _backend) = instant(builder());
+    cache.insert(1, (1, 1));
+    let compute = begin_append(&cache, 2).await;
+    cache.invalidate_if(|_, value| value.1 == 12);
+    assert_eq!(cache.get_if_present(&1), Some((1, 1)));
+    compute.await.unwrap().unwrap();
+    assert_eq!(cache.get_if_present(&1), None);
 }

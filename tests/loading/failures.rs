@@ -152,3 +152,34 @@ async fn failures_are_bounded_and_evict_no_value() {
     assert!(backend.calls().len() >= 2_000);
     assert_eq!(get_each(&cache, [0, 1]).await, [Ok((0, 0)), Ok((1, 0))]);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_failed_refresh_is_not_remembered() {
+    let (cache, backend) = instant(remembering().expire_after_write(secs(1)));
+    cache.insert(1, (1, 9));
+    backend.state().down = true;
+    assert_eq!(cache.refresh(&1).await, down());
+    backend.state().down = false;
+    pass(secs(1)).await;
+    assert_eq!(cache.get(&1).await, Ok((1, 0)));
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_error_is_dropped_by_pending_tasks_once_expired_and_with_the_last_handle() {
+    let (cache, backend) = instant(remembering().without_background_task());
+    backend.state().down = true;
+    let remembered = async || match cache.get(&1).await {
+        Err(LoadError::Failed(error)) => std::sync::Arc::downgrade(&error),
+        other => panic!("{other:?}"),
+    };
+    let error = remembered().await;
+    pass(secs(2)).await;
+    assert_eq!(error.strong_count(), 1);
+    cache.run_pending_tasks().await;
+    assert_eq!(error.strong_count(), 0);
+
+    let error = remembered().await;
+    let _outlives_the_cache = cache.refresh(&2);
+    drop(cache);
+    assert_eq!(error.strong_count(), 0);
+}

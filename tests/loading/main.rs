@@ -6,6 +6,7 @@ mod compute;
 mod failures;
 mod get_all;
 mod limit;
+mod nesting;
 mod refresh;
 mod refresh_queue;
 mod stale;

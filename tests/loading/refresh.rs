@@ -213,3 +213,26 @@ async fn jitter_spreads_expiry_and_refresh_and_only_shortens() {
         [20]
     );
 }
+
+#[tokio::test(start_paused = true)]
+async fn the_back_off_stays_long_however_many_refreshes_fail() {
+    let (cache, backend) = instant(builder().refresh_after_write(secs(10)));
+    cache.insert(1, (1, 9));
+    cache.keep_fresh(&1, true);
+    backend.state().down = true;
+    pass(secs(3_600)).await;
+    backend.calls();
+    pass(secs(640)).await;
+    assert!((9..=11).contains(&backend.calls().len()));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_reload_that_lands_on_an_entry_gone_idle_is_a_new_entry() {
+    let idling = builder().expire_after_access(secs(10));
+    let (cache, _backend) = slow(idling.without_background_task());
+    cache.insert(1, (1, 9));
+    pass(millis(9_500)).await;
+    assert_eq!(cache.refresh(&1).await, Ok((1, 0)));
+    pass(secs(9)).await;
+    assert_eq!(cache.get_if_present(&1), Some((1, 0)));
+}

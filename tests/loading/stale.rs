@@ -196,3 +196,13 @@ async fn a_pin_can_be_taken_off_during_the_grace() {
     cache.set_limit(0);
     assert_eq!(cache.entry_count(), 0);
 }
+
+#[tokio::test(start_paused = true)]
+async fn an_entry_stays_stale_while_its_failed_refresh_waits_to_be_tried_again() {
+    let (cache, backend) = instant(builder().refresh_after_write(secs(10)));
+    cache.insert(1, (1, 9));
+    backend.state().down = true;
+    pass(secs(10)).await;
+    assert_eq!(cache.refresh(&1).await, down());
+    assert!(cache.entry_if_present(&1).unwrap().is_stale());
+}

@@ -103,3 +103,14 @@ async fn a_key_that_is_never_stored_is_seen_too() {
     }
     assert_eq!(cache.hot_keys()[0].key(), &5);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_load_weighs_no_more_than_a_hit() {
+    let cache = tracking(2);
+    cache.insert(1, 1);
+    for key in [1, 1, 1, 2].repeat(500) {
+        let _ = cache.get_or_load(&key, || async { Err(()) }).await;
+    }
+    let keys: Vec<_> = cache.hot_keys().iter().map(|hot| *hot.key()).collect();
+    assert_eq!(keys, [1, 2]);
+}

@@ -209,3 +209,28 @@ async fn heavier_values_cannot_take_pinned_entries_over_the_limit() {
     cache.run_pending_tasks().await;
     assert_eq!((cache.entry_count(), cache.weighted_size()), (2, 90));
 }
+
+#[tokio::test]
+async fn a_large_cut_is_not_left_to_its_caller_alone_and_ends_with_pending_tasks() {
+    let cache = builder().max_entries(3_000).without_background_task();
+    let cache = cache.build().unwrap();
+    (0..3_000).for_each(|key| cache.insert(key, key));
+    cache.set_limit(10);
+    assert!(cache.entry_count() > 10);
+    cache.run_pending_tasks().await;
+    assert_eq!(cache.entry_count(), 10);
+}
+
+#[tokio::test]
+async fn a_value_for_which_pins_leave_no_room_does_not_take_its_replacement_with_it() {
+    let cache = builder().max_weight(10_005).weigher(|_, weight| *weight);
+    let cache = cache.build().unwrap();
+    for key in 0..1_000 {
+        cache.insert(key, 10);
+        cache.pin(&key);
+    }
+    cache.insert(1_000, 50);
+    cache.insert(1_000, 5);
+    cache.run_pending_tasks().await;
+    assert_eq!(cache.get_if_present(&1_000), Some(5));
+}

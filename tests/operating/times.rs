@@ -118,3 +118,46 @@ async fn lifting_the_idle_time_brings_back_nothing_that_idled_out() {
     cache.set_expire_after_access(std::time::Duration::MAX);
     assert_eq!(cache.get_if_present(&1), None);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_longer_lifetime_comes_too_late_at_the_very_deadline() {
+    let cache = builder().expire_after_write(secs(10));
+    let cache = cache.without_background_task().build().unwrap();
+    cache.insert(1, 1);
+    tokio::time::advance(secs(10)).await;
+    cache.set_expire_after_write(secs(100));
+    assert!(!cache.contains_key(&1));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_refresh_interval_of_its_own_is_kept() {
+    let cache = builder().refresh_on_write(|_, _| secs(10));
+    let cache = cache.build_loading(async |_| Ok::<_, ()>(7)).unwrap();
+    cache.insert(1, 1);
+    cache.set_refresh_after_write(secs(100));
+    pass(10).await;
+    assert!(cache.entry_if_present(&1).unwrap().is_stale());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_new_refresh_interval_replaces_a_jittered_one() {
+    let cache = builder().refresh_after_write(secs(100)).jitter(0.25);
+    let cache = cache.build_loading(async |_| Ok::<_, ()>(7)).unwrap();
+    cache.insert(1, 1);
+    cache.set_refresh_after_write(secs(10));
+    pass(10).await;
+    assert!(cache.entry_if_present(&1).unwrap().is_stale());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_new_refresh_interval_does_not_cut_a_back_off_short() {
+    let cache = builder().refresh_after_write(secs(10)).record_stats();
+    let cache = cache.build_loading(async |_| Err(())).unwrap();
+    cache.insert(1, 1);
+    pass(10).await;
+    cache.refresh(&1).await.unwrap_err();
+    cache.set_refresh_after_write(secs(5));
+    assert_eq!(cache.get_if_present(&1), Some(1));
+    pass(1).await;
+    assert_eq!(cache.stats().refresh_failures(), 1);
+}

@@ -181,3 +181,15 @@ fn extreme_limits_and_weights_neither_wrap_nor_panic() {
         }
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn one_light_write_after_a_quiet_time_is_taken_back_too() {
+    let pool = Pool::new(10_000);
+    let cache = member(&pool).build().unwrap();
+    fill(&cache, 0..10, 1_000);
+    tokio::time::sleep(Duration::from_secs(5)).await;
+    cache.insert(10, 1);
+    assert_eq!(pool.weighted_size(), 10_001);
+    tokio::time::sleep(Duration::from_secs(1)).await;
+    assert_eq!(pool.weighted_size(), 9_001);
+}

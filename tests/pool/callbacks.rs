@@ -94,3 +94,15 @@ fn a_listener_for_a_replacement_does_not_wait_for_its_own_evictions() {
     cache.insert(9, 3);
     assert_eq!(FINISHED.load(Relaxed), 3, "one replaced and two evicted");
 }
+
+#[test]
+fn the_listener_of_a_replaced_value_may_write_to_the_pool() {
+    let pool = strict(100);
+    let second = member(&pool).build().unwrap();
+    let spill = second.clone();
+    let first = member(&pool).on_removal(move |key, weight, _| spill.insert(key, weight));
+    let first = first.build().unwrap();
+    first.insert(1, 10);
+    first.insert(1, 20);
+    assert_eq!(second.get_if_present(&1), Some(10));
+}

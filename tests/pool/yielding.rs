@@ -91,3 +91,14 @@ fn on_request_the_largest_gives_way_however_useful() {
     settle(&scanned);
     assert!(scanned.weighted_size().abs_diff(500) <= 1, "{pool:?}");
 }
+
+#[test]
+fn a_member_keeps_part_of_a_loop_that_is_longer_than_the_pool() {
+    for pool in loose_and_strict(200) {
+        let cache = member(&pool).build().unwrap();
+        let round = || (0..400).filter(|&key| request(&cache, key, 1)).count();
+        (0..4).for_each(|_| _ = round());
+        let hits = round();
+        assert!(hits > 100, "{hits} hits: {pool:?}");
+    }
+}

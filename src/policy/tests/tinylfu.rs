@@ -144,3 +144,82 @@ fn the_hottest_entries_are_popular_ones() {
         .collect();
     assert!((1..50).all(|key| hottest.contains(&key)));
 }
+
+/// A full cache, and one key that tries to get past the window into its main space.
+struct Challenge {
+    cache: Cache,
+    strangers: std::ops::RangeFrom<EntryId>,
+}
+
+impl Challenge {
+    const KEY: EntryId = SIZE;
+    /// Enough new keys to push an entry through the window, and too few for the others to age.
+    const THROUGH_WINDOW: u32 = SIZE / 50;
+
+    fn against_entries_hit(times: u32) -> Self {
+        let mut cache = Cache::new();
+        cache.replay(looping(0, SIZE, 1 + times));
+        let strangers = Self::KEY + 1..;
+        Self { cache, strangers }
+    }
+
+    fn scan(&mut self, keys: u32) {
+        let strangers = self.strangers.by_ref().take(keys as usize);
+        self.cache.replay(strangers);
+    }
+
+    fn miss(&mut self) {
+        assert!(!self.cache.policy.contains(Self::KEY));
+        self.cache.replay(std::iter::once(Self::KEY));
+    }
+
+    /// Hits the key, and waits until the policy has heard of it.
+    fn hit(&mut self) {
+        self.cache.counters.hit(Self::KEY);
+        while self.cache.counters.0[Self::KEY as usize] > 0 {
+            self.scan(1);
+        }
+    }
+
+    fn is_admitted(&mut self) -> bool {
+        self.scan(Self::THROUGH_WINDOW);
+        self.cache.policy.contains(Self::KEY)
+    }
+}
+
+#[test]
+fn a_new_key_needs_two_hits_more_than_its_victim() {
+    for victim_hits in 0..=3 {
+        for lead in [1, 2] {
+            let mut challenge = Challenge::against_entries_hit(victim_hits);
+            challenge.miss();
+            (0..victim_hits + lead).for_each(|_| challenge.hit());
+            assert_eq!(challenge.is_admitted(), lead == 2, "{victim_hits} + {lead}");
+        }
+    }
+}
+
+#[test]
+fn misses_count_towards_admission_while_a_key_is_not_held() {
+    for early_misses in [1, 2] {
+        let mut challenge = Challenge::against_entries_hit(0);
+        for _ in 0..early_misses {
+            challenge.miss();
+            assert!(!challenge.is_admitted());
+        }
+        // The key is now about as idle as any victim, so it cannot win on recency.
+        challenge.scan(SIZE);
+        challenge.miss();
+        assert_eq!(challenge.is_admitted(), early_misses == 2);
+    }
+}
+
+#[test]
+fn a_key_that_soon_comes_back_displaces_one_long_unused() {
+    let mut challenge = Challenge::against_entries_hit(0);
+    challenge.scan(SIZE / 2);
+    challenge.miss();
+    assert!(!challenge.is_admitted());
+    challenge.miss();
+    assert!(challenge.is_admitted());
+}
