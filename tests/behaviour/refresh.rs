@@ -240,3 +240,19 @@ async fn reload_that_times_out_gives_its_turn_back() {
     settle().await;
     assert_eq!(rig.backend.calls(), 3);
 }
+
+#[tokio::test(start_paused = true)]
+async fn reloads_that_outlast_their_entries_are_dropped_only_while_others_wait() {
+    let builder = Builder::new().max_concurrent_refreshes(1);
+    let builder = builder.expire_after_write(2 * MINUTE);
+    let rig = Rig::new(builder.refresh_after_write(MINUTE), Way::Get);
+    (0..3).for_each(|key| rig.cache.insert(key, 10));
+    advance(MINUTE).await;
+    for key in 0..3 {
+        assert_eq!(rig.ask(key).await, Ok(10));
+    }
+    pass(HOUR).await;
+    let reloads = rig.backend.held();
+    let dropped: Vec<_> = reloads.iter().map(|reload| reload.is_dropped()).collect();
+    assert_eq!(dropped, [true, true, false]);
+}
