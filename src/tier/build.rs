@@ -67,11 +67,7 @@ where
                 needs,
             });
         }
-        let cache = self.build_tiered_with_loader(tiers, FromFn(load))?;
-        Ok(TieredLoadingCache {
-            loads_in_bulk: false,
-            ..cache
-        })
+        self.build_tiered_with_loader(tiers, FromFn(load))
     }
 
     /// As [`build_with_loader`](Self::build_with_loader), with tiers between memory and the loader.
@@ -106,6 +102,13 @@ where
         loader: L,
     ) -> Result<TieredLoadingCache<K, V, L::Error, S>, BuildError> {
         let (batches, link) = (self.settings.batch.is_some(), MemoryLink::default());
+        let loads_in_bulk = crate::loader::has_own_load_all(&loader);
+        if batches && !loads_in_bulk {
+            return Err(BuildError::Missing {
+                setting: "batch_loads",
+                needs: "CacheLoader::load_all",
+            });
+        }
         let (builder, stack) = self.split(tiers)?;
         let memory = builder.build_with_loader(ThroughTiers {
             stack: Arc::clone(&stack),
@@ -119,7 +122,7 @@ where
         Ok(TieredLoadingCache {
             cache,
             memory,
-            loads_in_bulk: true,
+            loads_in_bulk,
         })
     }
 

@@ -184,8 +184,8 @@ where
     ) -> Result<Vec<(K, Held<V>)>, L::Error> {
         let keys = leased.iter().map(|(key, _)| key.clone()).collect();
         let mut loaded = match self.loader.load_all(keys).await {
-            // It speaks of the keys that were asked for, not of those that the tiers had.
-            Err(error) if self.loader.is_not_found(&error) => HashMap::new(),
+            // It speaks of the key that was asked for, not of those that the tiers had.
+            Err(error) if leased.len() == 1 && self.loader.is_not_found(&error) => HashMap::new(),
             outcome => outcome?,
         };
         let leased: Vec<_> = leased

@@ -37,7 +37,7 @@ use crate::{AsyncLoadingCache, DefaultHashBuilder, Entry, LoadError};
 pub struct TieredLoadingCache<K, V, E, S = DefaultHashBuilder> {
     pub(super) memory: AsyncLoadingCache<K, Held<V>, E, S>,
     pub(super) cache: TieredCache<K, V, S>,
-    /// A closure has no `load_all`, so its keys are loaded side by side.
+    /// Without a `load_all`, keys are loaded side by side.
     pub(super) loads_in_bulk: bool,
 }
 
