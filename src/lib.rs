@@ -93,6 +93,17 @@ pub use stats::Stats;
 mod manual {
     #[doc = include_str!("../README.md")]
     struct Readme;
+    #[doc = include_str!("../docs/budgets.md")]
+    struct Budgets;
+    #[cfg(all(feature = "http", feature = "disk", feature = "redis"))]
+    #[doc = include_str!("../docs/http.md")]
+    struct Http;
+    #[cfg(all(feature = "disk", feature = "redis"))]
+    #[doc = include_str!("../docs/tiers.md")]
+    struct Tiers;
+    #[cfg(feature = "tower")]
+    #[doc = include_str!("../docs/tower.md")]
+    struct Tower;
     #[doc = include_str!("../docs/migrating.md")]
     struct Migrating;
 }
