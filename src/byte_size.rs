@@ -5,8 +5,8 @@ use crate::store::Callbacks;
 use crate::{CacheBuilder, Eviction};
 use get_size2::GetSize;
 
-/// Beside the key and the value in their slot: the hash, a version, the hits and the flags.
-const SLOT_HEADER: usize = 8;
+/// Beside the key and the value in their slot: a deadline, the hash, a version, hits and flags.
+const SLOT_HEADER: usize = 16;
 /// Five bytes a bucket, in an index that churn keeps about half full.
 const INDEX: usize = 10;
 /// The weight, once in the shard and once in the policy, the policy's links, and a version.
@@ -100,7 +100,7 @@ fn overhead<K, V>(callbacks: &Callbacks<K, V>, settings: &Settings) -> usize {
         (callbacks.tether.is_some(), TETHER),
     ];
     let optional = optional.map(|(used, bytes)| if used { bytes } else { 0 });
-    let slot = size_of::<(K, V, [u8; SLOT_HEADER])>();
+    let slot = size_of::<(K, V, [u64; SLOT_HEADER / 8])>();
     let arrays = slot + BOOKKEEPING + optional.iter().sum::<usize>();
     INDEX + arrays + arrays / USED_PER_SPARE
 }

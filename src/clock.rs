@@ -105,16 +105,16 @@ impl Timekeeper {
     /// True only if `deadline` lies ahead. Reads no clock before [`Timekeeper::settle`].
     #[inline]
     pub(crate) fn is_surely_before(&self, deadline: Nanos) -> bool {
-        if deadline == NEVER {
-            return true;
-        }
-        let mode = self.mode.load(Ordering::Relaxed);
-        if mode == REAL
-            && coarse_now().is_some_and(|now| now.wrapping_add(self.coarse_offset) < deadline)
-        {
-            return true;
-        }
-        mode != UNSETTLED && self.now() < deadline
+        let coarsely =
+            || coarse_now().is_some_and(|now| now.wrapping_add(self.coarse_offset) < deadline);
+        deadline == NEVER
+            || self.mode.load(Ordering::Relaxed) == REAL && coarsely()
+            || self.is_exactly_before(deadline)
+    }
+
+    #[cold]
+    fn is_exactly_before(&self, deadline: Nanos) -> bool {
+        deadline != 0 && self.is_settled() && self.now() < deadline
     }
 
     pub(crate) fn idle_slack(&self) -> Nanos {

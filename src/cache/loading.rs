@@ -85,8 +85,8 @@ where
         if let Some(value) = self.lookup(hash, key) {
             return Ok(value);
         }
-        let rest = match self.miss(hash, key) {
-            Ok(answer) => return answer.map(Entry::into_value),
+        let rest = match self.miss(hash, key, Entry::into_value) {
+            Ok(value) => return Ok(value),
             Err(rest) => rest,
         };
         rest.await.map(Entry::into_value)
@@ -101,24 +101,22 @@ where
         if let Some(entry) = self.entry_if_present(key) {
             return Ok(entry);
         }
-        match self.miss(self.store().hash(key), key) {
-            Ok(answer) => answer,
+        match self.miss(self.store().hash(key), key, |entry| entry) {
+            Ok(entry) => Ok(entry),
             Err(rest) => rest.await,
         }
     }
 
-    /// The answer to a miss if it comes at once, or else the wait for it. That is boxed, to keep
-    /// the future of every `get` small.
+    /// The `part` of an entry that loads at once, or else the wait for the answer. That is boxed,
+    /// to keep the future of every `get` small and this result in registers.
     #[inline(never)]
     #[expect(clippy::type_complexity, reason = "an alias cannot name the future")]
-    fn miss<Q>(
+    fn miss<Q, T>(
         &self,
         hash: KeyHash,
         key: &Q,
-    ) -> Result<
-        Result<Entry<V>, LoadError<E>>,
-        Pin<Box<impl Future<Output = Result<Entry<V>, LoadError<E>>>>>,
-    >
+        part: impl FnOnce(Entry<V>) -> T,
+    ) -> Result<T, Pin<Box<impl Future<Output = Result<Entry<V>, LoadError<E>>>>>>
     where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
@@ -134,8 +132,8 @@ where
             )
         };
         match loads.begin(hash, key, Round::First, fetch) {
-            Step::Ready(answer) => Ok(answer),
-            pending => Err(Box::pin(loads.follow(hash, key, pending, fetch))),
+            Step::Ready(Ok(entry)) => Ok(part(entry)),
+            step => Err(Box::pin(loads.follow(hash, key, step, fetch))),
         }
     }
 

@@ -136,6 +136,18 @@ where
         K: Borrow<Q>,
         Q: Eq + ?Sized,
     {
+        match self.store().get_quickly(hash, key) {
+            None => self.lookup_fully(hash, key),
+            found => found,
+        }
+    }
+
+    #[inline(never)]
+    fn lookup_fully<Q>(&self, hash: KeyHash, key: &Q) -> Option<V>
+    where
+        K: Borrow<Q>,
+        Q: Eq + ?Sized,
+    {
         self.loads().hit(hash, key, self.store().get(hash, key))
     }
 

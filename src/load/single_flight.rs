@@ -116,6 +116,7 @@ impl<K: Key, V: Value, S: Hashing> Loads<K, V, S> {
         match self.enter(hash, key, None, round) {
             Role::Other(step) => step,
             Role::Leader(lease) => match self.start(lease, round, fetch) {
+                Step::Ready(Ok(value)) => Step::Ready(Ok(Entry::just_loaded(value))),
                 Step::Ready(result) => Step::Ready(self.own_answer(hash, key, result)),
                 Step::Pending(pending) => Step::Pending(pending),
             },

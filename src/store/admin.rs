@@ -48,11 +48,9 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
         }
         let now = self.clock.now();
         for slot in 0..shard.table.slot_count() {
-            let expires_at = shard.deadlines.expires_at(slot);
-            if expires_at <= now {
-                // Under the new rules a hit may no longer look at the idle deadline.
-                shard.deadlines.shorten_life(slot, expires_at);
-            } else if let Some(record) = shard.table.get(slot) {
+            if let Some(record) = shard.table.get(slot)
+                && now < shard.deadlines.expires_at(slot)
+            {
                 let own = OwnTimes {
                     expiry: record.has(OWN_EXPIRY),
                     refresh: self.callbacks.refresh_on_write.is_some() || record.failures() > 0,

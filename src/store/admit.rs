@@ -32,7 +32,7 @@ type Admission<'a, K, V, C> = (Option<Permit<'a>>, WriteGuard<'a, Shard<K, V, C>
 impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
     /// Locks a shard for a write. Under a budget, first makes room for the value or marks it as
     /// not to be stored. Without a `target` there is no value.
-    #[inline]
+    #[inline(always)]
     pub(super) fn lock_to_write(
         &self,
         hash: KeyHash,

@@ -3,7 +3,8 @@
 use super::ids::place;
 use super::journal::Totals;
 use super::ledger::Ledger;
-use super::pass::{Harvest, HitCounters};
+use super::pass::Harvest;
+use super::visit::Visit;
 use super::{Channel, Hashing, Key, KeyHash, Store, Value};
 use crate::RemovalCause;
 use crate::clock::Nanos;
@@ -146,17 +147,19 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
             tenancy.shrink_to(ledger, share);
         }
         harvest.gone = Totals::default();
+        let mut visit = Visit::new(self);
         while ledger.policy.weight() > share
-            && let Some(id) = ledger.policy.evict(&mut HitCounters(self))
+            && let Some(id) = ledger.policy.evict(&mut visit)
         {
             let (index, slot) = place(id);
-            let mut shard = self.shards[index].write();
+            let mut shard = visit.leave_with(index);
             if let Some(record) = shard.table.get_at(slot, ledger.version(id)) {
                 evicted(record.hash, shard.weight(slot));
                 self.reap(&mut shard, slot, RemovalCause::Size, &mut harvest);
                 ledger.forget(id);
             }
         }
+        drop(visit);
         self.journal.lock().totals.subtract(harvest.gone);
         let behind = ledger.wheel.has_due() || ledger.is_over_limit();
         Shed {

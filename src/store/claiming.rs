@@ -68,8 +68,9 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
         Q: Eq + ToOwned<Owned = K> + ?Sized,
     {
         let mut shard = self.shards[hash.shard()].write();
-        let live = shard.table.find(hash.short(), key);
-        let live = live.filter(|&(slot, _)| !shard.has_expired(slot, &self.clock));
+        let found = shard.table.find(hash.short(), key);
+        let vacant = found.is_none();
+        let live = found.filter(|&(slot, _)| !shard.has_expired(slot, &self.clock));
         let purpose = match (purpose, live) {
             (Purpose::Load, Some((_, record))) => return Claimed::Present(record.value.clone()),
             (Purpose::Refresh, None) => Purpose::Load,
@@ -84,7 +85,8 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
         }
         // Cloned only now: a clone that is not returned would be dropped under the lock.
         let current = slot.and_then(|slot| Some(shard.table.get(slot)?.value.clone()));
-        let ticket = Self::grant(&mut shard, hash, key.to_owned(), purpose, owner);
+        let ticket = Self::grant(&mut shard, hash, key.to_owned(), vacant, purpose, owner);
+        drop(shard);
         Claimed::Granted(ticket, current)
     }
 
@@ -103,7 +105,7 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
             return None;
         }
         let (claimed, key, old) = (record.key.clone(), record.key.clone(), record.value.clone());
-        let ticket = Self::grant(&mut shard, hash, claimed, Purpose::Refresh, None);
+        let ticket = Self::grant(&mut shard, hash, claimed, false, Purpose::Refresh, None);
         Some(Reload { ticket, key, old })
     }
 
@@ -112,12 +114,22 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
         shard: &mut Shard<K, V, C>,
         hash: KeyHash,
         key: K,
+        vacant: bool,
         purpose: Purpose,
         owner: Option<u64>,
     ) -> Ticket {
         let serial = shard.claims.next_serial() * SHARDS as u64 + hash.shard() as u64;
         let owner = owner.unwrap_or(serial);
-        shard.claims.add(hash.short(), key, serial, owner, purpose);
+        shard.claims.add(Claim {
+            key,
+            hash: hash.short(),
+            serial,
+            owner,
+            purpose,
+            standing: Standing::Good,
+            vacant,
+            channel: None,
+        });
         Ticket {
             hash,
             serial,
@@ -203,6 +215,7 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
         let Some(Claim {
             key,
             standing,
+            vacant,
             channel,
             ..
         }) = shard.claims.take(hash.short(), ticket.serial)
@@ -221,6 +234,7 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
                         value,
                         appraisal,
                         is_access,
+                        vacant,
                     },
                     &mut aftermath,
                 );
@@ -236,7 +250,7 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
         if let Some(channel) = channel {
             announce(channel);
         }
-        self.conclude(aftermath);
+        self.conclude(&mut aftermath);
         self.give_back(permit);
         drop(unused);
     }

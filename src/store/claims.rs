@@ -30,26 +30,31 @@ pub(super) enum Standing {
 
 pub(super) struct Claim<K, C> {
     pub(super) key: K,
-    hash: u32,
+    pub(super) hash: u32,
     pub(super) serial: u64,
     /// Names the work that will settle this claim, which may hold others.
     pub(super) owner: u64,
     pub(super) purpose: Purpose,
     pub(super) standing: Standing,
+    /// Whether the key had no entry, not even an expired one. It has none while the claim is good.
+    pub(super) vacant: bool,
     /// What waiters share with the owner; made when the first one comes.
     pub(super) channel: Option<C>,
 }
 
 /// Only its owner removes a claim. Of those on one key, at most one keeps others out.
 pub(super) struct Claims<K, C> {
-    claims: HashTable<Claim<K, C>>,
+    /// Mostly a shard has one claim at a time, and that one is spared the table.
+    first: Option<Claim<K, C>>,
+    others: HashTable<Claim<K, C>>,
     granted: u64,
 }
 
 impl<K, C> Default for Claims<K, C> {
     fn default() -> Self {
         Self {
-            claims: HashTable::new(),
+            first: None,
+            others: HashTable::new(),
             granted: 0,
         }
     }
@@ -67,13 +72,33 @@ impl<K, C> Claim<K, C> {
 }
 
 impl<K, C> Claims<K, C> {
+    #[inline]
+    fn find(&self, hash: u32, is_it: impl Fn(&Claim<K, C>) -> bool) -> Option<&Claim<K, C>> {
+        match &self.first {
+            Some(first) if first.hash == hash && is_it(first) => Some(first),
+            _ if self.others.is_empty() => None,
+            _ => self.others.find(widen(hash), is_it),
+        }
+    }
+
+    #[inline]
+    fn find_mut(
+        &mut self,
+        hash: u32,
+        is_it: impl Fn(&Claim<K, C>) -> bool,
+    ) -> Option<&mut Claim<K, C>> {
+        match &mut self.first {
+            Some(first) if first.hash == hash && is_it(first) => Some(first),
+            _ if self.others.is_empty() => None,
+            _ => self.others.find_mut(widen(hash), is_it),
+        }
+    }
+
     pub(super) fn is_held<Q: Eq + ?Sized>(&self, hash: u32, key: &Q) -> bool
     where
         K: Borrow<Q>,
     {
-        self.claims
-            .find(widen(hash), |claim| claim.excludes(key))
-            .is_some()
+        self.find(hash, |claim| claim.excludes(key)).is_some()
     }
 
     /// The claim that keeps others off `key`.
@@ -82,11 +107,7 @@ impl<K, C> Claims<K, C> {
     where
         K: Borrow<Q>,
     {
-        if self.claims.is_empty() {
-            return None;
-        }
-        self.claims
-            .find_mut(widen(hash), |claim| claim.excludes(key))
+        self.find_mut(hash, |claim| claim.excludes(key))
     }
 
     #[inline]
@@ -112,7 +133,7 @@ impl<K, C> Claims<K, C> {
     }
 
     pub(super) fn demote_all(&mut self, standing: Standing) {
-        for claim in &mut self.claims {
+        for claim in self.first.iter_mut().chain(&mut self.others) {
             if claim.standing != Standing::Revoked {
                 claim.standing = standing;
             }
@@ -127,40 +148,42 @@ impl<K, C> Claims<K, C> {
     }
 
     #[inline]
-    pub(super) fn add(&mut self, hash: u32, key: K, serial: u64, owner: u64, purpose: Purpose) {
-        let claim = Claim {
-            key,
-            hash,
-            serial,
-            owner,
-            purpose,
-            standing: Standing::Good,
-            channel: None,
-        };
-        self.claims
-            .insert_unique(widen(hash), claim, |claim| widen(claim.hash));
+    pub(super) fn add(&mut self, claim: Claim<K, C>) {
+        match &mut self.first {
+            vacant @ None => *vacant = Some(claim),
+            Some(_) => {
+                _ = self
+                    .others
+                    .insert_unique(widen(claim.hash), claim, |claim| widen(claim.hash))
+            }
+        }
     }
 
     pub(super) fn get(&self, hash: u32, serial: u64) -> Option<&Claim<K, C>> {
-        self.claims
-            .find(widen(hash), |claim| claim.serial == serial)
+        self.find(hash, |claim| claim.serial == serial)
     }
 
     pub(super) fn get_mut(&mut self, hash: u32, serial: u64) -> Option<&mut Claim<K, C>> {
-        self.claims
-            .find_mut(widen(hash), |claim| claim.serial == serial)
+        self.find_mut(hash, |claim| claim.serial == serial)
     }
 
     #[inline]
     pub(super) fn take(&mut self, hash: u32, serial: u64) -> Option<Claim<K, C>> {
-        /// More than this much room is given back after a burst of loads.
-        const KEPT_CAPACITY: usize = 64;
+        match self.first.take_if(|first| first.serial == serial) {
+            None => self.take_other(hash, serial),
+            first => first,
+        }
+    }
+
+    fn take_other(&mut self, hash: u32, serial: u64) -> Option<Claim<K, C>> {
+        /// More than this many bytes are given back after a burst of loads.
+        const KEPT_BYTES: usize = 4096;
         let entry = self
-            .claims
+            .others
             .find_entry(widen(hash), |claim| claim.serial == serial);
         let (claim, _) = entry.ok()?.remove();
-        if self.claims.is_empty() && self.claims.capacity() > KEPT_CAPACITY {
-            self.claims = HashTable::new();
+        if self.others.is_empty() && self.others.allocation_size() > KEPT_BYTES {
+            self.others = HashTable::new();
         }
         Some(claim)
     }

@@ -132,7 +132,7 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
                 self.take(&mut shard, index, slot, cause, &mut aftermath);
             }
             drop(shard);
-            self.conclude(aftermath);
+            self.conclude(&mut aftermath);
         }
     }
 }

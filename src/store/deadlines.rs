@@ -115,15 +115,14 @@ impl Deadlines {
         self.stamp(slot).map(|stamp| stamp.written)
     }
 
-    /// Until when a hit need do nothing but return the value; `None` for an entry without times.
+    /// Until when a hit need do nothing but return the value.
     #[inline]
-    pub(super) fn quiet_until(&self, slot: u32) -> Option<Nanos> {
-        let stamp = self.stamp(slot)?;
-        Some(if self.rules.after_access == NEVER {
-            stamp.expires.get().min(self.refresh_at(slot))
-        } else {
-            0
-        })
+    pub(super) fn quiet_until(&self, slot: u32) -> Nanos {
+        match self.stamp(slot) {
+            None => NEVER,
+            Some(_) if self.rules.after_access != NEVER => 0,
+            Some(stamp) => stamp.expires.get().min(self.refresh_at(slot)),
+        }
     }
 
     /// The deadline that reads do not move by themselves.

@@ -28,7 +28,7 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
             );
         }
         drop(shard);
-        self.conclude(aftermath);
+        self.conclude(&mut aftermath);
     }
 
     /// Expired entries are tested too, since they might yet be served as stale answers.
@@ -74,7 +74,7 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
             );
         }
         drop(shard);
-        self.conclude(aftermath);
+        self.conclude(&mut aftermath);
     }
 
     pub(crate) fn invalidate_all(&self) {

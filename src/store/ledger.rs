@@ -65,7 +65,7 @@ impl Ledger {
         u128::from(limit).saturating_sub(self.pinned_weight) as u64
     }
 
-    fn fit_room(&mut self, limit: u64) {
+    pub(super) fn fit_room(&mut self, limit: u64) {
         let room = self.room_under(limit);
         if room != self.room {
             self.room = room;

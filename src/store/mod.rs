@@ -26,6 +26,7 @@ mod shard;
 mod table;
 #[cfg(test)]
 mod validate;
+mod visit;
 mod write;
 
 pub(crate) use admin::Mark;

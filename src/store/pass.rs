@@ -6,10 +6,11 @@ use super::ledger::Ledger;
 use super::listener::{Delivery, nested_too_deep};
 use super::record::{KEEP_FRESH, USED};
 use super::shard::{Removed, Shard};
+use super::visit::Visit;
 use super::{Channel, Hashing, Key, Store, Value};
 use crate::RemovalCause;
 use crate::clock::{NEVER, Nanos};
-use crate::policy::{EntryId, Hits};
+use crate::policy::EntryId;
 use crate::sync::MutexGuard;
 
 /// How many timers a pass looks at, and how many entries it evicts beyond making room for its
@@ -110,16 +111,18 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
         }
         let growth = self.journal.lock().drain_into(&mut ledger.notes);
         ledger.catch_up(self.limit());
-        if let Some(tenancy) = self.tenancy.get() {
-            tenancy.review(ledger);
-        }
         while let Some((id, version)) = ledger.misfits.pop() {
             if version == ledger.version(id) {
-                self.evict_entry(ledger, id, &mut harvest);
+                self.evict_entry(ledger, &mut Visit::new(self), id, &mut harvest);
             }
         }
         if ledger.timed {
             self.expire(ledger, advance, &mut harvest);
+            // A pinned entry that has expired leaves its room to the others.
+            ledger.fit_room(self.limit());
+        }
+        if let Some(tenancy) = self.tenancy.get() {
+            tenancy.review(ledger);
         }
         self.evict(ledger, growth, &mut harvest);
 
@@ -199,12 +202,12 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
 
     fn evict(&self, ledger: &mut Ledger, growth: u64, harvest: &mut Harvest<K, V>) {
         let target = ledger.policy.weight().saturating_sub(growth.into());
-        let mut evicted = 0;
+        let (mut visit, mut evicted) = (Visit::new(self), 0);
         while ledger.is_over_limit() && (evicted < BUDGET || ledger.policy.weight() > target) {
-            let Some(id) = ledger.policy.evict(&mut HitCounters(self)) else {
+            let Some(id) = ledger.policy.evict(&mut visit) else {
                 return;
             };
-            self.evict_entry(ledger, id, harvest);
+            self.evict_entry(ledger, &mut visit, id, harvest);
             evicted += 1;
         }
     }
@@ -212,10 +215,16 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
     /// Removes an entry that the policy no longer holds. If it has just been written, it stays,
     /// and its note in the journal brings it back to the policy.
     #[inline]
-    fn evict_entry(&self, ledger: &mut Ledger, id: EntryId, harvest: &mut Harvest<K, V>) {
+    fn evict_entry(
+        &self,
+        ledger: &mut Ledger,
+        visit: &mut Visit<'_, K, V, C>,
+        id: EntryId,
+        harvest: &mut Harvest<K, V>,
+    ) {
         let (index, slot) = place(id);
         let version = ledger.version(id);
-        let mut shard = self.shards[index].write();
+        let mut shard = visit.leave_with(index);
         if shard.table.get_at(slot, version).is_some() {
             self.reap(&mut shard, slot, RemovalCause::Size, harvest);
             drop(shard);
@@ -252,16 +261,5 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
         std::mem::needs_drop::<(K, V)>()
             || self.callbacks.listener.is_some()
             || self.counters.is_some()
-    }
-}
-
-pub(super) struct HitCounters<'a, K, V, S, C>(pub(super) &'a Store<K, V, S, C>);
-
-impl<K, V, S, C> Hits for HitCounters<'_, K, V, S, C> {
-    #[inline]
-    fn take(&mut self, id: EntryId) -> u8 {
-        let (index, slot) = place(id);
-        let shard = self.0.shards[index].read();
-        shard.table.get(slot).map_or(0, |record| record.take_hits())
     }
 }

@@ -36,6 +36,40 @@ pub(super) fn remaining(deadline: Nanos, now: Nanos) -> Duration {
 }
 
 impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
+    /// The value of `key`, if this is the commonest kind of hit. Otherwise nothing has happened,
+    /// and the request goes on to [`Store::get`].
+    ///
+    /// It is apart from that so that callers inline as little as can be: the fewer instructions a
+    /// hit takes, the more of its cache misses overlap with those of the next.
+    #[inline]
+    pub(crate) fn get_quickly<Q>(&self, hash: KeyHash, key: &Q) -> Option<V>
+    where
+        K: Borrow<Q>,
+        Q: Eq + ?Sized,
+    {
+        if !self.plain_reads {
+            return None;
+        }
+        let value = self.shards[hash.shard()].read_seated(|shard| {
+            let (_, record) = shard.table.find(hash.short(), key)?;
+            self.quiet_hit(shard, record)
+        })?;
+        self.count(Counter::Hits, 1);
+        Some(value)
+    }
+
+    #[inline]
+    fn quiet_hit(&self, shard: &Shard<K, V, C>, record: &Record<K, V>) -> Option<V> {
+        if !self.clock.is_surely_before(record.quiet_until) {
+            return None;
+        }
+        record.hit();
+        if shard.deadlines.rules.refresh_ahead {
+            record.mark_used();
+        }
+        Some(record.value.clone())
+    }
+
     /// Looks `key` up as one request.
     #[inline]
     pub(crate) fn get<Q>(&self, hash: KeyHash, key: &Q) -> Lookup<V>
@@ -45,19 +79,13 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
     {
         if self.plain_reads {
             let shard = self.shards[hash.shard()].read();
-            let Some((slot, record)) = shard.table.find(hash.short(), key) else {
+            let Some((_, record)) = shard.table.find(hash.short(), key) else {
                 drop(shard);
                 self.count(Counter::Misses, 1);
                 self.tell_budget_of_miss(hash);
                 return Lookup::Miss;
             };
-            let quiet_until = shard.deadlines.quiet_until(slot);
-            if quiet_until.is_none_or(|moment| moment != 0 && self.clock.is_surely_before(moment)) {
-                record.hit();
-                if quiet_until.is_some() && shard.deadlines.rules.refresh_ahead {
-                    record.mark_used();
-                }
-                let value = record.value.clone();
+            if let Some(value) = self.quiet_hit(&shard, record) {
                 drop(shard);
                 self.count(Counter::Hits, 1);
                 return Lookup::Hit(value);

@@ -1,6 +1,7 @@
 //! One entry as it lies in a shard.
 
 use super::ids::Version;
+use crate::clock::Nanos;
 use crate::policy::MAX_HITS;
 use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 
@@ -21,6 +22,9 @@ const MAX_FAILURES: u8 = u8::MAX >> FAILURES_SHIFT;
 pub(super) struct Record<K, V> {
     pub(super) key: K,
     pub(super) value: V,
+    /// Until when a hit need only return the value; never too late. It repeats what the shard's
+    /// deadlines say, since looking there would cost a hit one more cache miss.
+    pub(super) quiet_until: Nanos,
     pub(super) hash: u32,
     pub(super) version: Version,
     hits: AtomicU8,
@@ -33,6 +37,7 @@ impl<K, V> Record<K, V> {
         Self {
             key,
             value,
+            quiet_until: 0,
             hash,
             version,
             hits: AtomicU8::new(0),

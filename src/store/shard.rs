@@ -93,7 +93,7 @@ impl<K, V, C> Shard<K, V, C> {
     }
 
     /// Takes an entry out, with its weight. If its time had run out, that is the cause.
-    #[inline]
+    #[inline(always)]
     pub(super) fn remove(
         &mut self,
         slot: u32,

@@ -139,8 +139,8 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_slot_adds_eight_bytes_to_its_key_and_value() {
-        assert_eq!(size_of::<Slot<u64, u64>>(), 24);
+    fn a_slot_adds_sixteen_bytes_to_its_key_and_value() {
+        assert_eq!(size_of::<Slot<u64, u64>>(), 32);
     }
 
     #[test]

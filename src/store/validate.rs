@@ -31,6 +31,7 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
                 let found = shard.table.find(record.hash, &record.key);
                 assert_eq!(found.map(|(slot, _)| slot), Some(slot));
                 assert_eq!(record.version, ledger.version(id));
+                assert!(record.quiet_until <= shard.deadlines.quiet_until(slot));
                 let weight = shard.weight(slot);
                 totals.add(weight);
                 assert_eq!(

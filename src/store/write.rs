@@ -41,6 +41,8 @@ pub(super) struct Incoming<K, V> {
     pub(super) appraisal: Appraisal,
     /// False for a refresh, which says nothing of how much the entry is wanted.
     pub(super) is_access: bool,
+    /// True if the key is known to have no entry.
+    pub(super) vacant: bool,
 }
 
 /// What a writer owes once it has released its shard.
@@ -81,11 +83,12 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
             value,
             appraisal,
             is_access: true,
+            vacant: false,
         };
         self.put(&mut shard, incoming, &mut aftermath);
         drop(shard);
         permit.iter_mut().for_each(Permit::end_turn);
-        self.conclude(aftermath);
+        self.conclude(&mut aftermath);
         self.give_back(permit);
     }
 
@@ -155,8 +158,11 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
             value,
             appraisal,
             is_access,
+            vacant,
         } = incoming;
-        let held = shard.table.find(hash.short(), &key).map(|(slot, _)| slot);
+        let find = || shard.table.find(hash.short(), &key).map(|(slot, _)| slot);
+        debug_assert!(!vacant || find().is_none());
+        let held = if vacant { None } else { find() };
         let has_room = held.is_some() || !shard.table.is_full();
         if !(appraisal.storable && has_room && appraisal.weight <= self.limit()) {
             if let Some(slot) = held {
@@ -275,6 +281,7 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
         old_weight: Option<u64>,
     ) -> Duty {
         if let Some(record) = shard.table.get_mut(slot) {
+            record.quiet_until = shard.deadlines.quiet_until(slot);
             record.version = record.version.next();
         }
         let Some(record) = shard.table.get(slot) else {
@@ -293,15 +300,14 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
 
     /// Reports what a write removed and does the writer's share of maintenance.
     #[inline]
-    pub(super) fn conclude(&self, aftermath: Aftermath<K, V>) {
+    pub(super) fn conclude(&self, aftermath: &mut Aftermath<K, V>) {
         if aftermath.timed {
             self.scheduler.attach();
         }
-        if let Some(removed) = aftermath.displaced {
-            self.report(removed);
-        }
-        if let Some(removed) = aftermath.refused {
-            self.report(removed);
+        for removed in [&mut aftermath.displaced, &mut aftermath.refused] {
+            if let Some(removed) = removed.take() {
+                self.report(removed);
+            }
         }
         self.perform(aftermath.duty);
         if let Some(id) = aftermath.tethered {

@@ -61,6 +61,14 @@ impl<T> BiasedLock<T> {
         }
     }
 
+    /// Calls `read` under the lock if that needs no more than a seat.
+    #[inline]
+    pub(crate) fn read_seated<R>(&self, read: impl FnOnce(&T) -> Option<R>) -> Option<R> {
+        let _seated = self.take_seat()?;
+        // SAFETY: as for a `ReadGuard` that holds a seat.
+        read(unsafe { &*self.value.get() })
+    }
+
     #[inline]
     fn take_seat(&self) -> Option<Seated> {
         if !self.biased.load(Ordering::Relaxed) {

@@ -3,7 +3,7 @@
 pub(super) use crossbeam_utils::Backoff;
 pub(crate) use foldhash::fast::RandomState as HashSeed;
 pub(crate) use parking_lot::{Mutex, MutexGuard};
-pub(super) use parking_lot::{RwLock, RwLockReadGuard, RwLockWriteGuard};
+pub(super) use parking_lot::{RwLockReadGuard, RwLockWriteGuard};
 pub(crate) use std::sync::atomic;
 pub(crate) use std::thread_local;
 
@@ -12,3 +12,35 @@ macro_rules! statics {
     ($($declaration:item)*) => { $($declaration)* };
 }
 pub(super) use statics;
+
+/// A shard's lock. It is held for a few cache misses, which is longer than parking_lot spins
+/// before it turns to the kernel.
+pub(super) struct RwLock<T>(parking_lot::RwLock<T>);
+
+impl<T> RwLock<T> {
+    pub(super) fn new(value: T) -> Self {
+        Self(parking_lot::RwLock::new(value))
+    }
+
+    #[inline]
+    pub(super) fn read(&self) -> RwLockReadGuard<'_, T> {
+        let attempt = || self.0.try_read();
+        attempt().unwrap_or_else(|| spin(attempt, || self.0.read()))
+    }
+
+    #[inline]
+    pub(super) fn write(&self) -> RwLockWriteGuard<'_, T> {
+        let attempt = || self.0.try_write();
+        attempt().unwrap_or_else(|| spin(attempt, || self.0.write()))
+    }
+}
+
+#[cold]
+fn spin<G>(attempt: impl Fn() -> Option<G>, wait: impl FnOnce() -> G) -> G {
+    let backoff = Backoff::new();
+    let after_a_pause = |_| {
+        backoff.spin();
+        attempt()
+    };
+    (0..7).find_map(after_a_pause).unwrap_or_else(wait)
+}

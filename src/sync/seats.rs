@@ -32,6 +32,8 @@ statics! {
 
 thread_local! {
     static INDEX: Cell<usize> = const { Cell::new(UNASSIGNED) };
+    /// The seat at `INDEX`, once it has been asked for, to spare a hit the arithmetic.
+    static OWN: Cell<Option<&'static Seat>> = const { Cell::new(None) };
     static LEAVE_ON_EXIT: Leave = const { Leave };
 }
 
@@ -39,6 +41,7 @@ struct Leave;
 
 impl Drop for Leave {
     fn drop(&mut self) {
+        OWN.set(None);
         if let Some(seat) = SEATS.get(INDEX.replace(NO_SEAT)) {
             seat.taken.store(false, Ordering::Release);
         }
@@ -70,7 +73,13 @@ fn take_seat() -> usize {
 
 #[inline]
 pub(super) fn own() -> Option<&'static Seat> {
-    SEATS.get(thread_index()).map(|seat| &**seat)
+    OWN.get().or_else(find_own)
+}
+
+#[cold]
+fn find_own() -> Option<&'static Seat> {
+    OWN.set(SEATS.get(thread_index()).map(|seat| &**seat));
+    OWN.get()
 }
 
 /// Every seat that a thread may be using.

@@ -110,12 +110,11 @@ async fn refresh_can_be_turned_on_and_off() {
 
 #[tokio::test(start_paused = true)]
 async fn lifting_the_idle_time_brings_back_nothing_that_idled_out() {
-    let second = std::time::Duration::from_secs(1);
-    let builder = samovar::CacheBuilder::new().expire_after_access(second);
-    let cache = builder.stale_if_error(100 * second).build().unwrap();
+    let builder = builder().expire_after_access(secs(1));
+    let cache = builder.stale_if_error(secs(100)).build().unwrap();
     cache.insert(1, 1);
-    tokio::time::sleep(second).await;
-    cache.set_expire_after_access(std::time::Duration::MAX);
+    pass(1).await;
+    cache.set_expire_after_access(Duration::MAX);
     assert_eq!(cache.get_if_present(&1), None);
 }
 

@@ -225,6 +225,7 @@ impl Policy for WTinyLfu {
     }
 
     fn insert(&mut self, id: EntryId, hash: u32, weight: u64) {
+        self.sketch.prefetch(hash);
         let ghost = self.ghosts.take(hash);
         if ghost.is_some_and(|ghost| self.share.observe(ghost, self.fitted.end)) {
             self.set_capacity(self.capacity);

@@ -62,6 +62,12 @@ impl Sketch {
         }
     }
 
+    /// Begins to fetch a key's word, which an eviction will soon have to wait for otherwise.
+    #[inline]
+    pub(super) fn prefetch(&self, hash: u32) {
+        std::hint::black_box(self.words.get(slot_of(hash, self.words.len())).copied());
+    }
+
     #[inline]
     pub(super) fn frequency(&self, hash: u32) -> u8 {
         least(self.words[slot_of(hash, self.words.len())], shifts(hash))
@@ -116,6 +122,7 @@ mod tests {
         }
         sketch.increment(hash(2));
         assert_eq!(sketch.frequency(hash(1)), 7);
+        assert_eq!(sketch.frequency(hash(3)), 0);
     }
 
     #[test]
