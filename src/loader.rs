@@ -32,6 +32,9 @@ use std::sync::Arc;
 /// assert_eq!(squares.get(&12).await?, 144);
 /// # Ok(()) }
 /// ```
+#[diagnostic::on_unimplemented(
+    note = "implement it under `#[samovar::async_trait]`, or give a closure to `build_loading`"
+)]
 #[async_trait]
 pub trait CacheLoader<K: Send + 'static, V: Send + 'static>: Send + Sync + 'static {
     /// What a load can fail with. It need not be `Clone`.

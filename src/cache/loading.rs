@@ -122,15 +122,7 @@ where
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
         let loads = self.loads();
-        let fetch = move |direct| {
-            loads.fetch(
-                Request {
-                    key: key.to_owned(),
-                    old: None,
-                },
-                direct,
-            )
-        };
+        let fetch = move |direct| loads.fetch(Request::load(key.to_owned()), direct);
         match loads.begin(hash, key, Round::First, fetch) {
             Step::Ready(Ok(entry)) => Ok(part(entry)),
             step => Err(Box::pin(loads.follow(hash, key, step, fetch))),

@@ -17,6 +17,13 @@ pub(crate) struct Request<K, V> {
     pub(crate) old: Option<V>,
 }
 
+impl<K, V> Request<K, V> {
+    #[inline]
+    pub(crate) fn load(key: K) -> Self {
+        Self { key, old: None }
+    }
+}
+
 impl<K: Key, V: Value, S: Hashing> Loads<K, V, S> {
     #[inline]
     pub(crate) fn fetch(self: &Arc<Self>, request: Request<K, V>, direct: bool) -> Loading<V> {

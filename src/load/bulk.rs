@@ -41,15 +41,7 @@ impl<K: Key, V: Value, S: Hashing> Loads<K, V, S> {
             driver.await;
         }
         let loads = misses.into_iter().map(|(hash, key, step)| async move {
-            let fetch = |direct| {
-                self.fetch(
-                    Request {
-                        key: key.clone(),
-                        old: None,
-                    },
-                    direct,
-                )
-            };
+            let fetch = |direct| self.fetch(Request::load(key.clone()), direct);
             match self.follow(hash, &key, step, fetch).await {
                 Ok(entry) => Ok(Some((key, entry.value))),
                 Err(LoadError::NotFound) => Ok(None),
@@ -74,15 +66,7 @@ impl<K: Key, V: Value, S: Hashing> Loads<K, V, S> {
         let mut leases = Vec::new();
         let mut begin = |hash, key: &K| {
             if !self.loads_in_bulk() {
-                let fetch = |direct| {
-                    self.fetch(
-                        Request {
-                            key: key.clone(),
-                            old: None,
-                        },
-                        direct,
-                    )
-                };
+                let fetch = |direct| self.fetch(Request::load(key.clone()), direct);
                 return self.begin(hash, key, Round::First, fetch);
             }
             match self.enter(hash, key, Some(owner), Round::First) {

@@ -99,6 +99,8 @@ pub(crate) struct StoreSettings<K, V, S> {
     pub(crate) hot_keys: Option<usize>,
 }
 
+type Shards<K, V, C> = [CachePadded<BiasedLock<Shard<K, V, C>>>; SHARDS];
+
 pub(crate) struct Store<K, V, S, C> {
     hasher: S,
     /// Whether a hit involves no more than its entry and the statistics.
@@ -124,7 +126,7 @@ pub(crate) struct Store<K, V, S, C> {
     deliveries: CachePadded<Deliveries>,
     journal: CachePadded<Mutex<Journal>>,
     ledger: CachePadded<Mutex<Ledger>>,
-    shards: [CachePadded<BiasedLock<Shard<K, V, C>>>; SHARDS],
+    shards: Shards<K, V, C>,
 }
 
 impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {

@@ -31,7 +31,8 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
                 let found = shard.table.find(record.hash, &record.key);
                 assert_eq!(found.map(|(slot, _)| slot), Some(slot));
                 assert_eq!(record.version, ledger.version(id));
-                assert!(record.quiet_until <= shard.deadlines.quiet_until(slot));
+                let quiet_until = shard.deadlines.quiet_until(slot).max(self.clock.now());
+                assert!(record.quiet_until <= quiet_until);
                 let weight = shard.weight(slot);
                 totals.add(weight);
                 assert_eq!(

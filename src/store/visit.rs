@@ -1,17 +1,18 @@
 //! How the policy reaches the hit counters, which lie in the entries.
 
-use super::Store;
-use super::ids::{SHARDS, place};
+use super::ids::place;
 use super::shard::Shard;
+use super::{Shards, Store};
 use crate::policy::{EntryId, Hits};
-use crate::sync::{BiasedLock, WriteGuard};
-use crossbeam_utils::CachePadded;
+use crate::sync::WriteGuard;
+
+type Locked<'a, K, V, C> = WriteGuard<'a, Shard<K, V, C>>;
 
 /// Keeps the last shard locked, because the entry that it
 /// looked at last is nearly always the one that it then evicts.
 pub(super) struct Visit<'a, K, V, C> {
-    shards: &'a [CachePadded<BiasedLock<Shard<K, V, C>>>; SHARDS],
-    locked: Option<(usize, WriteGuard<'a, Shard<K, V, C>>)>,
+    shards: &'a Shards<K, V, C>,
+    locked: Option<(usize, Locked<'a, K, V, C>)>,
 }
 
 impl<'a, K, V, C> Visit<'a, K, V, C> {
@@ -24,7 +25,7 @@ impl<'a, K, V, C> Visit<'a, K, V, C> {
 
     /// Hands over the lock of this shard, and keeps none.
     #[inline]
-    pub(super) fn leave_with(&mut self, index: usize) -> WriteGuard<'a, Shard<K, V, C>> {
+    pub(super) fn leave_with(&mut self, index: usize) -> Locked<'a, K, V, C> {
         match self.locked.take().filter(|(locked, _)| *locked == index) {
             Some((_, shard)) => shard,
             None => self.shards[index].write(),
