@@ -136,7 +136,7 @@ where
         K: Borrow<Q>,
         Q: Eq + ?Sized,
     {
-        match self.store().get_quickly(hash, key) {
+        match self.store().get_quickly(hash, key, V::clone) {
             None => self.lookup_fully(hash, key),
             found => found,
         }

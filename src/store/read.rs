@@ -36,13 +36,18 @@ pub(super) fn remaining(deadline: Nanos, now: Nanos) -> Duration {
 }
 
 impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
-    /// The value of `key`, if this is the commonest kind of hit. Otherwise nothing has happened,
+    /// A `part` of the value of `key`, if this is the commonest kind of hit. Otherwise nothing has happened,
     /// and the request goes on to [`Store::get`].
     ///
     /// It is apart from that so that callers inline as little as can be: the fewer instructions a
     /// hit takes, the more of its cache misses overlap with those of the next.
     #[inline]
-    pub(crate) fn get_quickly<Q>(&self, hash: KeyHash, key: &Q) -> Option<V>
+    pub(crate) fn get_quickly<Q, T>(
+        &self,
+        hash: KeyHash,
+        key: &Q,
+        part: impl FnOnce(&V) -> T,
+    ) -> Option<T>
     where
         K: Borrow<Q>,
         Q: Eq + ?Sized,
@@ -52,22 +57,23 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
         }
         let value = self.shards[hash.shard()].read_seated(|shard| {
             let (_, record) = shard.table.find(hash.short(), key)?;
-            self.quiet_hit(shard, record)
+            self.quiet_hit(shard, record).then(|| part(&record.value))
         })?;
         self.count(Counter::Hits, 1);
         Some(value)
     }
 
+    /// Notes a hit, unless a deadline may have come.
     #[inline]
-    fn quiet_hit(&self, shard: &Shard<K, V, C>, record: &Record<K, V>) -> Option<V> {
+    fn quiet_hit(&self, shard: &Shard<K, V, C>, record: &Record<K, V>) -> bool {
         if !self.clock.is_surely_before(record.quiet_until) {
-            return None;
+            return false;
         }
         record.hit();
         if shard.deadlines.rules.refresh_ahead {
             record.mark_used();
         }
-        Some(record.value.clone())
+        true
     }
 
     /// Looks `key` up as one request.
@@ -85,7 +91,8 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
                 self.tell_budget_of_miss(hash);
                 return Lookup::Miss;
             };
-            if let Some(value) = self.quiet_hit(&shard, record) {
+            if self.quiet_hit(&shard, record) {
+                let value = record.value.clone();
                 drop(shard);
                 self.count(Counter::Hits, 1);
                 return Lookup::Hit(value);

@@ -9,7 +9,7 @@ use std::{
     time::Duration,
 };
 
-use futures_util::{FutureExt, future::try_join_all};
+use futures_util::future::try_join_all;
 
 use super::{Storable, TieredCache, lifetime::Held};
 use crate::{AsyncLoadingCache, DefaultHashBuilder, Entry, LoadError};
@@ -65,14 +65,16 @@ where
     ///
     /// As for [`AsyncLoadingCache::get`]. A tier that fails is passed over.
     #[inline]
-    pub fn get<Q>(&self, key: &Q) -> impl Future<Output = Result<V, LoadError<E>>>
+    pub async fn get<Q>(&self, key: &Q) -> Result<V, LoadError<E>>
     where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
-        self.memory
-            .get(key)
-            .map(|loaded| loaded.map(|held| held.value))
+        let store = self.memory.store();
+        match store.get_quickly(store.hash(key), key, |held| held.value.clone()) {
+            Some(value) => Ok(value),
+            None => self.memory.get(key).await.map(|held| held.value),
+        }
     }
 
     /// As [`get`](Self::get), with the time since the value was first written, on any instance.
