@@ -12,7 +12,7 @@ mod imp {
         }
 
         /// A child of the caller's span.
-        #[inline]
+        #[inline(always)]
         pub(crate) fn load(cache: &str, kind: &'static str) -> Self {
             Self::new(tracing::info_span!(target: "samovar", "samovar.load", cache, kind))
         }

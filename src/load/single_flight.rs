@@ -11,7 +11,7 @@ use std::borrow::Borrow;
 use std::hash::Hash;
 use std::pin::pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, Waker};
+use std::task::{Context, Poll, Waker, ready};
 
 pub(crate) type Answer<V, E> = Result<Entry<V>, LoadError<E>>;
 
@@ -133,28 +133,34 @@ impl<K: Key, V: Value, S: Hashing> Loads<K, V, S> {
     ) -> Step<Result<V, Failure>, V> {
         let (nested, direct) = (recursion::current().is_some(), self.is_called_by_loader());
         let mut attempt = lease.attempt(Span::load(self.store().name(), "load"));
-        let result = 'ready: {
-            let mut loading = match attempt.enter(|| fetch(direct)) {
-                Ok(loading) => loading,
-                Err(failure) => break 'ready Err(failure),
-            };
+        let mut cx = Context::from_waker(Waker::noop());
+        // Kept out here, so that a future that has panicked is not dropped during the unwinding.
+        let mut loading = None;
+        let first = attempt.poll(&mut cx, |cx| {
+            let future = loading.insert(fetch(direct));
             // Polled in place, a long chain of loaders that ask for other keys would overflow the stack.
-            if !nested
-                && let Poll::Ready(result) = attempt
-                    .poll(&mut Context::from_waker(Waker::noop()), |cx| {
-                        loading.as_mut().poll(cx)
-                    })
-            {
-                break 'ready attempt.enter(|| drop(loading)).and(result);
+            if nested {
+                return Poll::Pending;
             }
-            let waiting = self.store().watch(lease.ticket);
-            let lease = lease.into_owned();
-            attempt.span.outlive_caller();
-            let work = async move { lease.finish(&attempt.finish(loading).await) };
-            return Step::Pending(Pending::own(
-                waiting,
-                self.detach(round == Round::Inline, work),
-            ));
+            let result = ready!(future.as_mut().poll(cx));
+            drop(loading.take());
+            Poll::Ready(result)
+        });
+        let result = match (first, loading) {
+            (Poll::Ready(result), None) => result,
+            (Poll::Ready(result), loading) => attempt.enter(|| drop(loading)).and(result),
+            // Cannot happen: only a future that is ready is taken out.
+            (Poll::Pending, None) => Err(LoadError::Cancelled),
+            (Poll::Pending, Some(loading)) => {
+                let waiting = self.store().watch(lease.ticket);
+                let lease = lease.into_owned();
+                attempt.span.outlive_caller();
+                let work = async move { lease.finish(&attempt.finish(loading).await) };
+                return Step::Pending(Pending::own(
+                    waiting,
+                    self.detach(round == Round::Inline, work),
+                ));
+            }
         };
         lease.finish(&result);
         Step::Ready(result)

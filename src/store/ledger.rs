@@ -127,6 +127,7 @@ impl Ledger {
         self.unpin(id);
     }
 
+    #[inline]
     pub(super) fn is_over_limit(&self) -> bool {
         self.policy.weight() > u128::from(self.room)
     }

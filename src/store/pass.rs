@@ -214,7 +214,7 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
 
     /// Removes an entry that the policy no longer holds. If it has just been written, it stays,
     /// and its note in the journal brings it back to the policy.
-    #[inline]
+    #[inline(always)]
     fn evict_entry(
         &self,
         ledger: &mut Ledger,
@@ -234,7 +234,7 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn reap(
         &self,
         shard: &mut Shard<K, V, C>,

@@ -24,7 +24,7 @@ impl<'a, K, V, C> Visit<'a, K, V, C> {
     }
 
     /// Hands over the lock of this shard, and keeps none.
-    #[inline]
+    #[inline(always)]
     pub(super) fn leave_with(&mut self, index: usize) -> Locked<'a, K, V, C> {
         match self.locked.take().filter(|(locked, _)| *locked == index) {
             Some((_, shard)) => shard,
