@@ -2,10 +2,9 @@
 # Scores examples/proxy against the npm package http-cache-tests. Arguments go to the proxy.
 set -euo pipefail
 source .ci/http/servers.sh
+source .ci/need.sh
 
-if ! command -v npm >/dev/null; then
-  apt-get update -qq && apt-get install -y -qq nodejs npm
-fi
+need npm
 cp .ci/http/{package.json,package-lock.json,score.mjs,loopback.cjs} "$work"
 (cd "$work" && npm ci --ignore-scripts --no-audit --no-fund --loglevel error)
 proxy=$(example proxy)

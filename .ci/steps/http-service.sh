@@ -2,10 +2,9 @@
 # Runs examples/service both ways: measuring itself, and serving.
 set -euo pipefail
 source .ci/http/servers.sh
+source .ci/need.sh
 
-if ! command -v curl >/dev/null; then
-  apt-get update -qq && apt-get install -y -qq curl
-fi
+need curl
 
 # Fails unless the output of a command matches a pattern.
 expect() {

@@ -53,6 +53,13 @@ async fn value<E: std::fmt::Debug>(call: JoinHandle<Result<&'static str, E>>) ->
         .unwrap()
 }
 
+/// Whether a call ended in the service's own error, of type `E`.
+fn failed_with<E: std::error::Error + 'static>(
+    result: Result<impl std::fmt::Debug, samovar::LoadError<tower::BoxError>>,
+) -> bool {
+    result.unwrap_err().loader_error().unwrap().is::<E>()
+}
+
 #[tokio::test(start_paused = true)]
 async fn requests_with_one_key_share_one_call_until_it_is_invalidated() {
     let (layer, (mock, mut origin)) = (layer(), mock::pair());
@@ -127,14 +134,7 @@ async fn an_error_that_is_not_clone_reaches_every_waiter_and_is_not_kept() {
         .1
         .send_error(std::io::Error::other("down"));
     for call in calls {
-        assert!(
-            call.await
-                .unwrap()
-                .unwrap_err()
-                .loader_error()
-                .unwrap()
-                .is::<std::io::Error>()
-        );
+        assert!(failed_with::<std::io::Error>(call.await.unwrap()));
     }
     let call = ask(&service, 1).await;
     answer(&mut origin, 1, "up").await;
@@ -249,14 +249,7 @@ async fn a_timeout_inside_fails_all_who_share_the_call() {
         .timeout(Duration::from_secs(1))
         .service(mock);
     for call in [ask(&service, 1).await, ask(&service, 1).await] {
-        assert!(
-            call.await
-                .unwrap()
-                .unwrap_err()
-                .loader_error()
-                .unwrap()
-                .is::<Elapsed>()
-        );
+        assert!(failed_with::<Elapsed>(call.await.unwrap()));
     }
 }
 
