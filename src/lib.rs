@@ -106,4 +106,7 @@ mod manual {
     struct Tower;
     #[doc = include_str!("../docs/migrating.md")]
     struct Migrating;
+    #[cfg(feature = "serde")]
+    #[doc = include_str!("../docs/operating.md")]
+    struct Operating;
 }

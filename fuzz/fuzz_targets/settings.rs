@@ -20,8 +20,12 @@ fn check(text: &str) {
     };
     assert_eq!(with_strings(&table).try_into().as_ref(), Ok(&config));
 
+    // From here on a field is known by its letters alone.
+    let table: Table = (table.into_iter())
+        .map(|(name, value)| (letters(&name), value))
+        .collect();
     let mut builder = CacheBuilder::new().config(&config);
-    if table.contains_key("max_weight") {
+    if gives(&table, "max_weight") || gives(&table, "max_bytes") {
         builder = builder.weigher(|_, _| 1);
     }
     match builder.build_with_loader(Double) {
@@ -35,8 +39,17 @@ fn check(text: &str) {
     }
 }
 
+fn letters(text: &str) -> String {
+    text.replace(['_', '-', ' '], "").to_ascii_lowercase()
+}
+
+fn gives(table: &Table, field: &str) -> bool {
+    let is_blank = |value: &Value| value.as_str().is_some_and(|text| text.trim().is_empty());
+    table.get(&letters(field)).is_some_and(|value| !is_blank(value))
+}
+
 fn assert_names_a_field(message: &str, table: &Table) {
-    let is_named = |field| message.contains(&format!("`{field}"));
+    let is_named = |field: &String| letters(message).contains(&format!("`{}", letters(field)));
     assert!(table.keys().any(is_named), "{message}");
 }
 
@@ -65,7 +78,7 @@ impl CacheLoader<u64, u64> for Double {
 }
 
 async fn exercise(cache: AsyncLoadingCache<u64, u64, Infallible>, table: &Table) {
-    let has = |field| table.contains_key(field);
+    let has = |field| gives(table, field);
     for (key, seconds) in [(1, 0), (2, 1), (1, 60), (3, 0), (2, 86_400), (3, 0)] {
         match timeout(Duration::from_secs(1), cache.get(&key)).await {
             Ok(Ok(value)) => assert_eq!(value, key * 2),
@@ -77,8 +90,10 @@ async fn exercise(cache: AsyncLoadingCache<u64, u64, Infallible>, table: &Table)
         advance(Duration::from_secs(seconds)).await;
     }
     cache.run_pending_tasks().await;
-    let limit = table.get("max_entries").or(table.get("max_weight"));
-    if let Some(limit) = limit.and_then(Value::as_integer) {
+    let limit = ["maxentries", "maxweight", "maxbytes"]
+        .into_iter()
+        .find_map(|field| table.get(field)?.as_integer());
+    if let Some(limit) = limit {
         assert!(cache.entry_count() <= limit.unsigned_abs());
     }
     assert!(cache.hot_keys().len() <= 3);

@@ -87,9 +87,12 @@ where
     ) -> Result<AsyncCache<K, V, S>, BuildError> {
         let Self {
             settings,
-            callbacks,
+            mut callbacks,
             hasher,
         } = self;
+        if settings.leaves_weigher_unused() {
+            callbacks.weigher = None;
+        }
         settings.check(&callbacks, loader)?;
         #[cfg(feature = "byte-size")]
         let callbacks = crate::byte_size::add_overhead(callbacks, &settings);

@@ -69,6 +69,7 @@ impl<K, V, S> CacheBuilder<K, V, S> {
     /// Eviction follows writes in batches, so the cache can be over its limit for a moment: by at
     /// most 8% of it, plus one entry for each thread that is writing.
     pub fn max_entries(mut self, entries: u64) -> Self {
+        self.settings.drop_limit_of_file();
         self.settings.max_entries = Some(entries);
         self
     }
@@ -88,6 +89,7 @@ impl<K, V, S> CacheBuilder<K, V, S> {
     /// # Ok::<(), samovar::BuildError>(())
     /// ```
     pub fn max_weight(mut self, weight: u64) -> Self {
+        self.settings.drop_limit_of_file();
         self.settings.max_weight = Some(weight);
         self
     }

@@ -10,6 +10,10 @@ pub(crate) struct Settings {
     pub(crate) name: Option<Arc<str>>,
     pub(crate) max_entries: Option<u64>,
     pub(crate) max_weight: Option<u64>,
+    /// The field of a settings file that gave the limit, unless a later call has replaced it.
+    pub(crate) limit_field: Option<&'static str>,
+    /// Whether a settings file was applied, and so had the choice between the two kinds of limit.
+    pub(crate) configured: bool,
     pub(crate) min_weight: Option<u64>,
     pub(crate) pool: Option<Pool>,
     /// Whether the weigher counts bytes on the heap, to which the cache adds its own.
@@ -46,6 +50,20 @@ pub(super) enum LoaderKind {
 }
 
 impl Settings {
+    /// Makes way for a limit from the code. Two limits that are both from the code are a conflict.
+    pub(super) fn drop_limit_of_file(&mut self) {
+        if self.limit_field.take().is_some() {
+            (self.max_entries, self.max_weight) = (None, None);
+        }
+    }
+
+    /// Whether a weigher was given only in case a settings file asked for a limit in weight.
+    /// In a pool it is always needed, since the pool's limit is in its unit.
+    pub(super) fn leaves_weigher_unused(&self) -> bool {
+        let in_entries = self.max_entries.is_some() && self.max_weight.is_none();
+        self.configured && in_entries && self.pool.is_none()
+    }
+
     pub(super) fn check<K, V>(
         &self,
         callbacks: &Callbacks<K, V>,
@@ -55,10 +73,11 @@ impl Settings {
             callbacks.weigher.is_some(),
             callbacks.refresh_on_write.is_some(),
         );
+        let max_weight = self.limit_field.unwrap_or("max_weight");
         let conflicts = [
             (
                 "max_entries",
-                "max_weight",
+                max_weight,
                 self.max_entries.is_some() && self.max_weight.is_some(),
             ),
             (
@@ -94,11 +113,7 @@ impl Settings {
                 self.min_weight.is_some(),
                 ("pool", self.pool.is_some()),
             ),
-            (
-                "max_weight",
-                self.max_weight.is_some(),
-                ("weigher", weigher),
-            ),
+            (max_weight, self.max_weight.is_some(), ("weigher", weigher)),
             (
                 "refresh_after_write",
                 self.refresh_after_write.is_some(),

@@ -1,32 +1,42 @@
 //! The builder's plain-data settings, read through serde.
 
+mod duration;
+mod number;
+mod refusal;
+mod spelling;
 mod table;
 mod value;
 
-use crate::{CacheBuilder, Eviction};
-use serde::{Deserialize, Deserializer};
+use crate::builder::CacheBuilder;
+use crate::policy::Eviction;
+use serde::{Deserialize, Deserializer, de};
+use std::sync::LazyLock;
 use std::time::Duration;
-use table::{Place, Table, table};
+use table::{Place, Record, Table, table};
 
 /// Settings from a configuration file, for [`CacheBuilder::config`].
 ///
-/// Each field is optional, and has the name of its method on [`CacheBuilder`]. An unknown field is
-/// an error, and every error names its field. The format must describe itself, as TOML and JSON do.
+/// Each field is optional, and has the name of its method on [`CacheBuilder`], in any case and with
+/// or without `_` or `-` between the words. An unknown field is an error, and every error names its
+/// field. The format must describe itself, as TOML and JSON do.
 ///
 /// | Fields | Value |
 /// | --- | --- |
 /// | `name` | text |
-/// | `max_entries`, `max_concurrent_refreshes`, `track_hot_keys` | a whole number |
-/// | `max_weight` | a whole number, or a size such as `"64 MiB"` |
+/// | `max_entries`, `max_concurrent_refreshes` | a whole number, such as `10000` or `"10k"` |
+/// | `track_hot_keys` | a whole number; 0 is off |
+/// | `max_weight`, or `max_bytes` | a whole number, or a size such as `"64 MiB"` |
 /// | `eviction` | the name of an [`Eviction`] |
-/// | `expire_after_write`, `expire_after_access`, `refresh_after_write`, `load_timeout`, `stale_if_slow` | a duration such as `"10m"` or `"1h 30m"`, or `"never"` |
-/// | `cache_errors`, `cache_not_found`, `stale_if_error` | a duration; `"0s"` is off |
-/// | `jitter` | a number from 0 to 1 |
-/// | `record_stats`, `refresh_ahead`, `without_background_task` | `true` or `false` |
+/// | `expire_after_write`, `expire_after_access`, `refresh_after_write`, `stale_if_slow` | a duration such as `"10m"` or `"1h 30m"`, or `"never"`; 0 is at once |
+/// | `load_timeout` | a duration; 0 and `"never"` are off |
+/// | `cache_errors`, `cache_not_found`, `stale_if_error` | a duration; 0 is off |
+/// | `jitter` | a number from 0 to 1, or a percentage such as `"10%"` |
+/// | `record_stats`, `refresh_ahead`, `without_background_task` | `true` or `false`, `"yes"` or `"no"`, `"on"` or `"off"` |
 /// | `max_concurrent_loads` | `{ running = 16, queued = 1000 }` |
 /// | `batch_loads` | `{ max_keys = 64, max_delay = "2ms" }` |
 ///
-/// Numbers and flags may be strings, as they are in environment variables. A null counts as absent.
+/// Numbers and flags may be strings, as they are in environment variables. A null or an empty string
+/// counts as absent. Every duration can be `"off"`.
 ///
 /// ```
 /// use samovar::{CacheBuilder, CacheConfig};
@@ -47,24 +57,37 @@ use table::{Place, Table, table};
 /// assert!(error.message().starts_with("`load_timeout` must be a duration with a unit"));
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(Clone, Debug, Default)]
 pub struct CacheConfig(Fields);
+
+impl PartialEq for CacheConfig {
+    /// `max_bytes` is `max_weight` by another name, which is kept only for errors to use.
+    fn eq(&self, other: &Self) -> bool {
+        let plain = |Self(fields): &Self| Fields {
+            max_weight: fields.max_weight.or(fields.max_bytes),
+            max_bytes: None,
+            ..fields.clone()
+        };
+        plain(self) == plain(other)
+    }
+}
 
 table! {
     struct Fields {
         name: String = value::TEXT,
         max_entries: u64 = value::COUNT,
         max_weight: u64 = value::SIZE,
+        max_bytes: u64 = value::SIZE,
         eviction: Eviction = value::EVICTION,
         record_stats: bool = value::FLAG,
-        track_hot_keys: usize = value::AT_LEAST_ONE,
+        track_hot_keys: usize = value::LENGTH_OR_OFF,
         without_background_task: bool = value::FLAG,
         expire_after_write: Duration = value::DURATION_OR_NEVER,
         expire_after_access: Duration = value::DURATION_OR_NEVER,
         refresh_after_write: Duration = value::DURATION_OR_NEVER,
         refresh_ahead: bool = value::FLAG,
         jitter: f64 = value::SHARE,
-        load_timeout: Duration = value::DURATION_OR_NEVER,
+        load_timeout: Duration = value::TIMEOUT,
         max_concurrent_refreshes: usize = value::AT_LEAST_ONE,
         max_concurrent_loads: (usize, usize) = Table::of(LoadLimit::complete),
         batch_loads: (usize, Duration) = Table::of(Batching::complete),
@@ -104,10 +127,24 @@ impl Batching {
     }
 }
 
+static KEYS: LazyLock<Vec<&str>> = LazyLock::new(|| {
+    let others = Fields::FIELDS
+        .iter()
+        .flat_map(|name| spelling::common_spellings(name));
+    let others = others.map(|spelling| &*spelling.leak());
+    Fields::FIELDS.iter().copied().chain(others).collect()
+});
+
 impl<'de> Deserialize<'de> for CacheConfig {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let config = Table::of(|fields| Ok(Self(fields))).read_root(deserializer)?;
-        Ok(config.unwrap_or_default())
+        let fields: Option<Fields> = Table::of(Ok).read_root(&KEYS, deserializer)?;
+        let fields = fields.unwrap_or_default();
+        if fields.max_weight.is_some() && fields.max_bytes.is_some() {
+            return Err(de::Error::custom(
+                "`max_weight` and `max_bytes` are the same setting: keep one of them",
+            ));
+        }
+        Ok(Self(fields))
     }
 }
 
@@ -116,21 +153,37 @@ impl<K, V, S> CacheBuilder<K, V, S> {
     /// Applies the settings that `config` has, and leaves the others as they are. So calls before
     /// this one are defaults, and calls after it cannot be overridden. [`CacheConfig`] has an example.
     ///
-    /// A `max_weight` still needs a [`weigher`](Self::weigher) from the code. Settings that
-    /// contradict each other are found when the cache is built.
+    /// The limit counts as one setting: a `max_weight` in the file replaces an earlier
+    /// `max_entries`, and the other way round. A `max_weight` still needs a
+    /// [`weigher`](Self::weigher) from the code, which goes unused if the limit ends up in entries.
+    /// Settings that contradict each other are found when the cache is built.
     pub fn config(mut self, config: &CacheConfig) -> Self {
         fn set<T>(setting: &mut T, given: Option<impl Into<T>>) {
             if let Some(value) = given {
                 *setting = value.into();
             }
         }
+        fn set_or_clear<T: Default + PartialEq>(setting: &mut Option<T>, given: Option<T>) {
+            if given.is_some() {
+                *setting = given.filter(|value| *value != T::default());
+            }
+        }
         let (to, from) = (&mut self.settings, &config.0);
         set(&mut to.name, from.name.as_deref().map(std::sync::Arc::from));
-        set(&mut to.max_entries, from.max_entries);
-        set(&mut to.max_weight, from.max_weight);
+        to.configured = true;
+        let limits = [
+            from.max_bytes.and(Some("max_bytes")),
+            from.max_weight.and(Some("max_weight")),
+            from.max_entries.and(Some("max_entries")),
+        ];
+        if let Some(field) = limits.into_iter().flatten().next() {
+            to.limit_field = Some(field);
+            to.max_entries = from.max_entries;
+            to.max_weight = from.max_weight.or(from.max_bytes);
+        }
         set(&mut to.eviction, from.eviction);
         set(&mut to.record_stats, from.record_stats);
-        set(&mut to.hot_keys, from.track_hot_keys);
+        set_or_clear(&mut to.hot_keys, from.track_hot_keys);
         set(
             &mut to.without_background_task,
             from.without_background_task,
@@ -144,8 +197,8 @@ impl<K, V, S> CacheBuilder<K, V, S> {
         set(&mut to.max_refreshes, from.max_concurrent_refreshes);
         set(&mut to.max_loads, from.max_concurrent_loads);
         set(&mut to.batch, from.batch_loads);
-        set(&mut to.cache_errors, from.cache_errors);
-        set(&mut to.cache_not_found, from.cache_not_found);
+        set_or_clear(&mut to.cache_errors, from.cache_errors);
+        set_or_clear(&mut to.cache_not_found, from.cache_not_found);
         set(&mut to.stale_if_error, from.stale_if_error);
         set(&mut to.stale_if_slow, from.stale_if_slow);
         self

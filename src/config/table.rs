@@ -2,6 +2,7 @@
 //!
 //! serde's derive leaves that to the format, and JSON gives only a line and a column.
 
+use super::spelling::is_spelling_of;
 use serde::de::{self, DeserializeSeed, Deserializer, MapAccess, Visitor};
 use std::fmt;
 
@@ -115,12 +116,14 @@ impl<R: Record, T> Table<'_, R, T> {
         }
     }
 
-    /// Asks for a struct, so that under `#[serde(flatten)]` the fields of others are left alone.
+    /// Asks for a struct of these `keys`, so that under `#[serde(flatten)]` the fields of others
+    /// are left alone.
     pub(super) fn read_root<'de, D: Deserializer<'de>>(
         self,
+        keys: &'static [&'static str],
         deserializer: D,
     ) -> Result<Option<T>, D::Error> {
-        deserializer.deserialize_struct("CacheConfig", R::FIELDS, self)
+        deserializer.deserialize_struct("CacheConfig", keys, self)
     }
 }
 
@@ -155,6 +158,13 @@ impl<'de, R: Record, T> Visitor<'de> for Table<'_, R, T> {
 
     fn visit_none<E: de::Error>(self) -> Result<Option<T>, E> {
         Ok(None)
+    }
+
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<Option<T>, E> {
+        match text.trim() {
+            "" => Ok(None),
+            _ => Err(E::invalid_type(de::Unexpected::Str(text), &self)),
+        }
     }
 
     fn visit_map<M: MapAccess<'de>>(self, mut map: M) -> Result<Option<T>, M::Error> {
@@ -194,7 +204,7 @@ impl Visitor<'_> for Name<'_> {
 
     fn visit_str<E: de::Error>(self, name: &str) -> Result<Self::Value, E> {
         let Self(table, known) = self;
-        let found = known.iter().find(|&&field| field == name);
+        let found = known.iter().find(|field| is_spelling_of(name, field));
         found.copied().ok_or_else(|| {
             E::custom(format_args!(
                 "unknown field {}, expected one of `{}`",

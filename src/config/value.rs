@@ -2,13 +2,12 @@
 //!
 //! A number or a flag is read from its text, so it means the same when it arrives as a string.
 
+use super::refusal::{Refusal, because};
 use super::table::{Place, Reader};
-use crate::Eviction;
-use bytesize::ByteSize;
+use super::{duration, number};
+use crate::policy::Eviction;
 use serde::de::{self, Deserializer, Visitor};
 use std::fmt;
-use std::num::{IntErrorKind, ParseIntError};
-use std::str::FromStr;
 use std::time::Duration;
 
 pub(super) struct Kind<T> {
@@ -17,9 +16,6 @@ pub(super) struct Kind<T> {
     parse: fn(&str) -> Result<T, Refusal>,
     strings_only: bool,
 }
-
-/// What there is to say of a bad value, beyond what was expected.
-type Refusal = Option<String>;
 
 impl<T> Kind<T> {
     const fn new(expected: &'static str, parse: fn(&str) -> Result<T, Refusal>) -> Self {
@@ -38,102 +34,85 @@ pub(super) const TEXT: Kind<String> = Kind {
 };
 
 pub(super) const FLAG: Kind<bool> = Kind::new("true or false", |text| {
-    match text.to_ascii_lowercase().as_str() {
-        "true" | "1" => Ok(true),
-        "false" | "0" => Ok(false),
-        _ => Err(None),
+    if is_one_of(text, &["true", "1", "yes", "y", "on", "enabled"]) {
+        Ok(true)
+    } else if is_off(text) || is_one_of(text, &["0", "n"]) {
+        Ok(false)
+    } else {
+        Err(None)
     }
 });
 
-pub(super) const COUNT: Kind<u64> = Kind::new("a whole number, 0 or more", whole);
+pub(super) const COUNT: Kind<u64> = Kind::new("a whole number, 0 or more", number::whole);
 
-pub(super) const LENGTH: Kind<usize> = Kind::new(COUNT.expected, whole);
+pub(super) const LENGTH: Kind<usize> = Kind::new(COUNT.expected, number::whole);
+
+pub(super) const LENGTH_OR_OFF: Kind<usize> = Kind::new(COUNT.expected, |text| {
+    if is_off(text) {
+        Ok(0)
+    } else {
+        number::whole(text)
+    }
+});
 
 pub(super) const AT_LEAST_ONE: Kind<usize> = Kind::new("a whole number, 1 or more", |text| {
-    whole(text).and_then(|count| if count > 0 { Ok(count) } else { Err(None) })
+    number::whole(text).and_then(|count| if count > 0 { Ok(count) } else { Err(None) })
 });
 
-pub(super) const SHARE: Kind<f64> = Kind::new("a number from 0 to 1", |text| {
-    let share = text.parse().ok();
-    share
-        .filter(|share| (0.0..=1.0).contains(share))
-        .ok_or(None)
-});
+pub(super) const SHARE: Kind<f64> = Kind::new("a number from 0 to 1", number::share);
 
-pub(super) const SIZE: Kind<u64> =
-    Kind::new(r#"a whole number, or a size such as "64 MiB""#, |text| {
-        if !text.ends_with(char::is_alphabetic) {
-            return whole(text);
-        }
-        match text.parse() {
-            // The parser saturates.
-            Ok(ByteSize(u64::MAX)) => Err(too_large()),
-            Ok(ByteSize(bytes)) => Ok(bytes),
-            Err(_) => Err(None),
-        }
-    });
+pub(super) const SIZE: Kind<u64> = Kind::new(
+    r#"a whole number, or a size such as "64 MiB""#,
+    number::size,
+);
 
-pub(super) const EVICTION: Kind<Eviction> = Kind::new("the name of a policy", |text| {
-    Eviction::from_str(text).map_err(|error| Some(error.to_string()))
-});
+pub(super) const EVICTION: Kind<Eviction> =
+    Kind::new("the name of a policy", |text| text.parse().map_err(because));
 
-/// For settings where "never" would read as "off" and mean "for ever".
+/// For settings that are off at zero, where "never" would read as "off" and mean "for ever".
 pub(super) const DURATION: Kind<Duration> =
     Kind::new(r#"a duration with a unit, such as "30s""#, |text| {
         if is_never(text) {
-            return Err(Some(r#"write "0s" for none, or a long time"#.to_owned()));
+            Err(because(r#"write "0s" for none, or a long time"#))
+        } else if is_off(text) {
+            Ok(Duration::ZERO)
+        } else {
+            duration::parse(text)
         }
-        duration(text)
     });
 
+/// For settings that are off when their time never comes, and act at once at zero.
 pub(super) const DURATION_OR_NEVER: Kind<Duration> = Kind::new(
     r#"a duration with a unit, such as "30s" or "10m", or "never""#,
     |text| {
-        if is_never(text) {
+        if is_never(text) || is_off(text) {
             return Ok(Duration::MAX);
         }
-        duration(text)
+        duration::parse(text)
     },
 );
+
+/// No load can meet a timeout of zero, so zero can only mean that there is none.
+pub(super) const TIMEOUT: Kind<Duration> = Kind::new(DURATION_OR_NEVER.expected, |text| {
+    let timeout = (DURATION_OR_NEVER.parse)(text)?;
+    Ok(if timeout.is_zero() {
+        Duration::MAX
+    } else {
+        timeout
+    })
+});
+
+fn is_one_of(text: &str, words: &[&str]) -> bool {
+    words.iter().any(|word| word.eq_ignore_ascii_case(text))
+}
 
 fn is_never(text: &str) -> bool {
     text.eq_ignore_ascii_case("never")
 }
 
-fn too_large() -> Refusal {
-    Some("it is too large".to_owned())
-}
-
-fn whole<T: FromStr<Err = ParseIntError>>(text: &str) -> Result<T, Refusal> {
-    let number = text.replace('_', "").parse();
-    number.map_err(|error: ParseIntError| match error.kind() {
-        IntErrorKind::PosOverflow => too_large(),
-        _ => None,
-    })
-}
-
-fn duration(text: &str) -> Result<Duration, Refusal> {
-    // The terms are added up here, because humantime can panic on a sum that overflows.
-    let (mut sum, mut rest) = (Duration::ZERO, text);
-    loop {
-        let unit_start = rest.find(char::is_alphabetic).ok_or(None)?;
-        let after = rest[unit_start..].trim_start_matches(char::is_alphabetic);
-        let term = &rest[..rest.len() - after.len()];
-        // humantime would take "10M" for ten months.
-        if &term[unit_start..] == "M" {
-            return Err(Some(r#"write "m" for minutes, or "months""#.to_owned()));
-        }
-        let term = humantime::parse_duration(term).map_err(|error| match error {
-            humantime::DurationError::NumberOverflow => Some("it is out of range".to_owned()),
-            humantime::DurationError::UnknownUnit { .. } => Some(error.to_string()),
-            _ => None,
-        })?;
-        sum = sum.checked_add(term).ok_or_else(too_large)?;
-        if after.is_empty() {
-            return Ok(sum);
-        }
-        rest = after;
-    }
+/// With `false` among them, since YAML reads a bare `off` or `no` as that.
+fn is_off(text: &str) -> bool {
+    is_one_of(text, &["off", "false", "no", "none", "disabled"])
 }
 
 impl<T> Reader for Kind<T> {
@@ -194,6 +173,10 @@ impl<T> Visitor<'_> for Scalar<'_, T> {
     fn visit_str<E: de::Error>(self, given: &str) -> Result<Option<T>, E> {
         // Also turns the no-break space of a pasted "64 MiB" into a plain one.
         let words: Vec<_> = given.split_whitespace().collect();
+        if words.is_empty() {
+            // An environment variable that is set to nothing.
+            return Ok(None);
+        }
         let value = (self.kind.parse)(&words.join(" "));
         value.map(Some).map_err(|why| self.refuse(given, why))
     }

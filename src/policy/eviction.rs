@@ -84,11 +84,16 @@ impl fmt::Display for Eviction {
 impl FromStr for Eviction {
     type Err = ParseEvictionError;
 
-    /// Reads a policy's name, in any case.
+    /// Reads a policy's name, in any case and with or without hyphens. `tinylfu` is W-TinyLFU.
     fn from_str(name: &str) -> Result<Self, ParseEvictionError> {
+        let plain = |name: &str| name.replace(['-', '_', ' '], "").to_ascii_lowercase();
+        let given = plain(name);
+        if matches!(&*given, "tinylfu" | "windowtinylfu") {
+            return Ok(Self::WTinyLfu);
+        }
         Self::ALL
             .into_iter()
-            .find(|eviction| eviction.name().eq_ignore_ascii_case(name))
+            .find(|eviction| plain(eviction.name()) == given)
             .ok_or_else(|| ParseEvictionError { name: name.into() })
     }
 }

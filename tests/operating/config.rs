@@ -90,6 +90,143 @@ fn toml_json_and_strings_mean_the_same() {
 }
 
 #[test]
+fn values_are_read_as_people_type_them() {
+    let cases = [
+        (
+            "expire_after_write",
+            "'90m'",
+            "90 Minutes|1H 30M|1h30MIN|1.5 HOURS|5400S|PT1H30M|pt90m",
+        ),
+        (
+            "expire_after_write",
+            "'2ms'",
+            "2MS|2 milliseconds|2000 Microseconds",
+        ),
+        ("expire_after_write", "'never'", "Never|off|NONE|false"),
+        ("load_timeout", "'never'", "0|0s|0 MS|off"),
+        ("cache_errors", "'0s'", "0|0.0|off|disabled"),
+        ("stale_if_slow", "'0s'", "0"),
+        (
+            "max_entries",
+            "1500000",
+            "1500k|1.5M|1.5 million|1,500,000|1 500 000|1.5e6|1500000.0|+1_500_000",
+        ),
+        (
+            "max_weight",
+            "2000000",
+            "2M|2 megabytes|2_000 KB|2,000,000|2000000 Bytes",
+        ),
+        ("track_hot_keys", "0", "off"),
+        ("jitter", "0.25", "25%|25 %|0,25"),
+        ("record_stats", "true", "yes|Y|ON|enabled|1"),
+        ("record_stats", "false", "No|n|off|0"),
+        (
+            "eviction",
+            "'w-tinylfu'",
+            "WTinyLfu|tinylfu|W_TINY_LFU|Window TinyLFU",
+        ),
+    ];
+    for (field, plain, typed) in cases {
+        let expected = from_toml(&format!("{field} = {plain}"));
+        assert_ne!(expected, CacheConfig::default());
+        for value in typed.split('|') {
+            assert_eq!(
+                from_toml(&format!("{field} = '{value}'")),
+                expected,
+                "{value}"
+            );
+        }
+    }
+    assert_eq!(
+        from_toml("cache_errors = 0"),
+        from_toml("cache_errors = '0s'")
+    );
+}
+
+#[test]
+fn an_empty_string_is_absent() {
+    for field in "name max_entries max_bytes eviction jitter record_stats load_timeout batch_loads"
+        .split(' ')
+    {
+        assert_eq!(from_toml(&format!("{field} = ''")), CacheConfig::default());
+        assert_eq!(from_toml(&format!("{field} = ' '")), CacheConfig::default());
+    }
+}
+
+#[test]
+fn a_name_may_follow_any_convention_even_when_flattened() {
+    #[derive(Deserialize)]
+    struct Service {
+        #[serde(flatten)]
+        cache: CacheConfig,
+    }
+    for name in [
+        "MAX_WEIGHT",
+        "max-weight",
+        "maxWeight",
+        "MaxWeight",
+        "max_bytes",
+        "MAX-BYTES",
+    ] {
+        let text = format!("{name} = 7");
+        assert_eq!(from_toml(&text), from_toml("max_weight = 7"), "{name}");
+        let service: Service = toml::from_str(&text).unwrap();
+        assert_eq!(service.cache, from_toml("max_weight = 7"), "{name}");
+    }
+    assert_eq!(
+        from_toml("Batch-Loads = { MAX_KEYS = 2, maxDelay = '1s' }"),
+        from_toml("batch_loads = { max_keys = 2, max_delay = '1s' }")
+    );
+    for (text, expected) in [
+        ("max_entries = 1\nMAX_ENTRIES = 2", "given twice"),
+        ("max_weight = 1\nmax_bytes = 2", "the same setting"),
+    ] {
+        let error = toml::from_str::<CacheConfig>(text).unwrap_err();
+        assert!(error.message().contains(expected), "{error}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn zero_turns_off_what_the_code_turned_on() {
+    let config = from_toml("load_timeout = 0\ntrack_hot_keys = 0\ncache_not_found = 0");
+    let cache = (builder().load_timeout(secs(1)).track_hot_keys(3))
+        .cache_not_found(secs(1))
+        .config(&config)
+        .build_loading(|key| async move { Source.load(key).await })
+        .unwrap();
+    for _ in 0..1_000 {
+        assert_eq!(cache.get(&60).await, Ok(60));
+    }
+    assert!(cache.hot_keys().is_empty());
+}
+
+#[tokio::test]
+async fn the_limit_is_one_setting_whichever_its_kind() {
+    let weighed = || builder().weigher(|_, _| 10);
+    let [entries, weight, neither] = ["max_entries = 3", "max_weight = 50", ""].map(from_toml);
+    let cases = [
+        (weighed().max_entries(9).config(&weight), 5),
+        (weighed().max_weight(90).config(&entries), 3),
+        (weighed().max_entries(9).config(&neither), 9),
+        (weighed().config(&weight).max_entries(9), 9),
+        (weighed().config(&entries).max_weight(90), 9),
+        (weighed().config(&weight).config(&entries), 3),
+        (builder().config(&entries).weigher(|_, _| 10), 3),
+    ];
+    for (case, (builder, expected)) in cases.into_iter().enumerate() {
+        let cache = builder.build().unwrap();
+        (0..100).for_each(|key| cache.insert(key, key));
+        cache.run_pending_tasks().await;
+        assert_eq!(cache.entry_count(), expected, "case {case}");
+    }
+    let both = weighed().config(&weight).max_entries(1).max_weight(1);
+    assert!(both.build().is_err());
+    // The pool counts in the weigher's unit, so the weigher cannot be dropped.
+    let pooled = weighed().pool(&samovar::Pool::new(1_000)).config(&entries);
+    assert!(pooled.build().is_err());
+}
+
+#[test]
 fn it_can_be_a_section_or_be_flattened() {
     #[derive(Deserialize)]
     struct Service {
@@ -118,8 +255,10 @@ fn every_bad_value_is_refused_by_its_field_s_name() {
         "1.5",
         "true",
         r#""ten""#,
-        r#""""#,
-        r#""1,000""#,
+        r#""1,00""#,
+        r#""1.000""#,
+        r#""1,500k""#,
+        r#""1e200""#,
         "18446744073709551616",
         "1e999",
         "1e40",
@@ -134,23 +273,24 @@ fn every_bad_value_is_refused_by_its_field_s_name() {
     ];
     let bad_duration = [
         "30",
-        "0",
+        "true",
         "1.5",
         r#""30""#,
         r#""-1s""#,
         r#""10 parsecs""#,
         r#""10M""#,
-        r#""""#,
+        r#""1y 2M""#,
+        r#""PT""#,
         r#""9999999999999999999y""#,
         r#""18446744073709551615s 1000ms""#,
     ];
     let cases: [(&str, &[&str]); 8] = [
         (
-            "max_entries max_weight track_hot_keys max_concurrent_refreshes",
+            "max_entries max_weight max_bytes track_hot_keys max_concurrent_refreshes",
             &bad_number,
         ),
-        ("max_weight", &bad_size),
-        ("track_hot_keys max_concurrent_refreshes", &["0"]),
+        ("max_weight max_bytes", &bad_size),
+        ("max_concurrent_refreshes", &["0", r#""1.2345k""#]),
         (
             "expire_after_write expire_after_access refresh_after_write load_timeout stale_if_slow stale_if_error cache_errors cache_not_found",
             &bad_duration,
@@ -183,6 +323,10 @@ fn errors_say_what_to_write() {
         r#"`load_timeout` must be a duration with a unit, such as "30s" or "10m", or "never", not 5"#,
     );
     assert_refused("max_weight", r#""99999 EiB""#, "too large");
+    assert_refused("load_timeout", r#""5M""#, "minutes or months");
+    assert_refused("max_entries", r#""10.000""#, "thousands or decimals");
+    assert_refused("max_bytes", r#""1,024 MB""#, "thousands or decimals");
+    assert_refused("max_entries", r#""64 MB""#, "`max_bytes`");
     assert_refused("eviction", r#""mru""#, "w-tinylfu, lru");
     assert_refused(
         "max_entires",
@@ -224,6 +368,11 @@ fn errors_say_what_to_write() {
 fn contradictions_are_named_when_the_cache_is_built() {
     let cases = [
         ("max_weight = 1", "`max_weight` needs `weigher`"),
+        ("max_bytes = 1", "`max_bytes` needs `weigher`"),
+        (
+            "max_bytes = 1\nmax_entries = 1",
+            "`max_entries` and `max_bytes`",
+        ),
         (
             "max_weight = 1\nmax_entries = 1",
             "`max_entries` and `max_weight`",
