@@ -165,3 +165,28 @@ async fn one_users_page_with_no_lifetime_is_not_validated_for_another() {
         );
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_validation_that_names_less_in_vary_does_not_widen_who_gets_the_response() {
+    for (method, status) in [("GET", 304), ("HEAD", 304), ("HEAD", 200)] {
+        for vary in ["vary: origin", "vary: ", "vary: accept"] {
+            let mut rig = Rig::new();
+            let lines = format!("{TAGGED}\nvary: X-Api-Key\nvary: origin");
+            rig.miss("GET /\nx-api-key: ann", 200, &lines, "ann's")
+                .await;
+            advance(150).await;
+            let validation = format!("{method} /\nx-api-key: ann");
+            rig.miss(&validation, status, &format!("{TAGGED}\n{vary}"), "")
+                .await;
+            let renewed = rig.hit("GET /\nx-api-key: ann").await;
+            // Caches further on must know it too.
+            let names = format!(
+                "{:?}",
+                renewed.headers.get_all("vary").iter().collect::<Vec<_>>()
+            );
+            assert!(names.contains("X-Api-Key"), "{names}");
+            rig.assert_miss("GET /\nx-api-key: bob").await;
+            rig.assert_miss("GET /").await;
+        }
+    }
+}

@@ -1,10 +1,12 @@
 //! Conditional requests, sent and received (section 4.3, and RFC 9110, section 13).
 
+use std::collections::HashSet;
+
 use http::header::{
     AGE, CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_RANGE, DATE, ETAG, IF_MODIFIED_SINCE,
-    IF_NONE_MATCH, LAST_MODIFIED,
+    IF_NONE_MATCH, LAST_MODIFIED, VARY,
 };
-use http::{HeaderMap, HeaderName, StatusCode};
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 
 use super::fields::MAX_LINES;
 use super::{Timestamp, syntax};
@@ -80,6 +82,9 @@ pub(crate) fn confirms(update: &HeaderMap, stored: &HeaderMap) -> bool {
 }
 
 /// The fields of `stored` as brought up to date by `update` (section 3.2).
+///
+/// `Vary` only grows. The body was made for the fields that it first named, and a layer that adds
+/// one of them to full responses often skips a 304.
 pub(crate) fn updated(stored: &HeaderMap, update: &HeaderMap, received: Timestamp) -> HeaderMap {
     let describes_stored_bytes = |name: &HeaderName| {
         [CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_RANGE].contains(name)
@@ -100,6 +105,16 @@ pub(crate) fn updated(stored: &HeaderMap, update: &HeaderMap, received: Timestam
             .map(|(name, value)| (name.clone(), value.clone()))
             .collect::<HeaderMap>(),
     );
+    let named: HashSet<_> = syntax::list(&merged, VARY)
+        .map(<[u8]>::to_ascii_lowercase)
+        .collect();
+    let dropped: Vec<_> = syntax::list(stored, VARY)
+        .filter(|name| !named.contains(&name.to_ascii_lowercase()))
+        .collect();
+    if !dropped.is_empty() {
+        let names = HeaderValue::from_bytes(&dropped.join(&b", "[..]));
+        merged.append(VARY, names.unwrap_or(HeaderValue::from_static("*")));
+    }
     merged
 }
 
