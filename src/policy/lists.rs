@@ -30,6 +30,14 @@ pub(super) fn grow_to_hold<T: Clone>(array: &mut Vec<T>, index: usize, filler: T
     array.resize(length, filler);
 }
 
+/// Cuts `array` to `length`, and frees the rest once that is worth a copy.
+pub(super) fn shrink_to<T>(array: &mut Vec<T>, length: usize) {
+    array.truncate(length);
+    if array.len() < array.capacity() - array.capacity() / 4 {
+        array.shrink_to_fit();
+    }
+}
+
 impl<T: Copy + Default, const N: usize> Lists<T, N> {
     #[inline]
     fn index(id: EntryId) -> usize {
@@ -102,6 +110,24 @@ impl<T: Copy + Default, const N: usize> Lists<T, N> {
         node.next = UNLINKED;
         self.join(previous, next);
         (previous == next).then_some(next as usize)
+    }
+
+    /// Puts the unlisted id `to` in the place of `from`, if that is listed.
+    pub(super) fn rename(&mut self, from: EntryId, to: EntryId) {
+        if self.contains(from) {
+            self.make_room(to);
+            let node = self.nodes[Self::index(from)];
+            self.nodes[Self::index(from)].next = UNLINKED;
+            self.link(to, node.data, node.previous, node.next);
+        }
+    }
+
+    /// Frees the nodes above the highest listed id, and returns how many ids are left.
+    pub(super) fn shrink(&mut self) -> usize {
+        let last = self.nodes.iter().rposition(|node| node.next != UNLINKED);
+        let length = last.filter(|&last| last >= N).map_or(0, |last| last + 1);
+        shrink_to(&mut self.nodes, length);
+        length.saturating_sub(N)
     }
 
     /// Moves all of the list `from` to the back of the list `to`, in constant time.

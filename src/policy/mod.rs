@@ -42,6 +42,14 @@ pub(crate) trait Policy: Send {
     /// Forgets an entry, if held, that left for a reason other than eviction.
     fn remove(&mut self, id: EntryId);
 
+    /// Gives the entry `from`, if held, the unused id `to`. Its place in the order stays.
+    #[allow(dead_code)]
+    fn rename(&mut self, from: EntryId, to: EntryId);
+
+    /// Frees the memory for ids above the highest one held.
+    #[allow(dead_code)]
+    fn shrink(&mut self);
+
     /// Whether the policy holds `id`.
     fn contains(&self, id: EntryId) -> bool;
 

@@ -1,7 +1,7 @@
 //! Queues of entries that know their total weight.
 
 use super::EntryId;
-use super::lists::{Lists, grow_to_hold};
+use super::lists::{Lists, grow_to_hold, shrink_to};
 
 /// The weight of each id. Ids beyond the array weigh 1, so an unweighted cache allocates none.
 #[derive(Default)]
@@ -139,6 +139,23 @@ impl<T: Copy + Default, const N: usize> Queues<T, N> {
         self.totals[queue] -= u128::from(self.weights.get(id));
         self.totals[queue] += u128::from(weight);
         self.weights.set(id, weight);
+    }
+
+    /// Gives the entry `from`, if held, the unused id `to`.
+    pub(super) fn rename(&mut self, from: EntryId, to: EntryId) {
+        if self.lists.contains(from) {
+            self.lists.rename(from, to);
+            self.weights.set(to, self.weights.get(from));
+            let others = self.newest.filter(|&newest| newest != to);
+            self.newest = others.map(|newest| if newest == from { to } else { newest });
+        }
+    }
+
+    /// Frees the memory for ids above the highest one held, and returns how many ids are left.
+    pub(super) fn shrink(&mut self) -> usize {
+        let ids = self.lists.shrink();
+        shrink_to(&mut self.weights.0, ids);
+        ids
     }
 
     #[cfg(test)]

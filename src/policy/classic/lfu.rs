@@ -53,6 +53,21 @@ impl Policy for Lfu {
         }
     }
 
+    fn rename(&mut self, from: EntryId, to: EntryId) {
+        if self.contains(from) {
+            let run_end = self.run_ends.get_mut(&self.count(from));
+            if let Some(end) = run_end.filter(|end| **end == from) {
+                *end = to;
+            }
+            self.queue.rename(from, to);
+        }
+    }
+
+    fn shrink(&mut self) {
+        self.queue.shrink();
+        self.run_ends.shrink_to_fit();
+    }
+
     fn contains(&self, id: EntryId) -> bool {
         self.queue.lists().contains(id)
     }

@@ -50,6 +50,14 @@ impl Policy for SingleQueue {
         }
     }
 
+    fn rename(&mut self, from: EntryId, to: EntryId) {
+        self.queue.rename(from, to);
+    }
+
+    fn shrink(&mut self) {
+        self.queue.shrink();
+    }
+
     fn contains(&self, id: EntryId) -> bool {
         self.queue.lists().contains(id)
     }

@@ -12,6 +12,8 @@ enum Step {
     Write(EntryId, u64),
     Read(EntryId),
     Remove(EntryId),
+    Rename(EntryId, EntryId),
+    Shrink,
     SetCapacity(u64),
     EvictToCapacity,
     Clear,
@@ -28,6 +30,8 @@ fn steps() -> impl Strategy<Value = Vec<Step>> {
         80 => (ids(), weights).prop_map(|(id, weight)| Step::Write(id, weight)),
         60 => ids().prop_map(Step::Read),
         10 => ids().prop_map(Step::Remove),
+        20 => (ids(), ids()).prop_map(|(from, to)| Step::Rename(from, to)),
+        5 => Just(Step::Shrink),
         5 => capacities().prop_map(Step::SetCapacity),
         40 => Just(Step::EvictToCapacity),
         1 => Just(Step::Clear),
@@ -57,6 +61,18 @@ fn check_against_a_map(eviction: Eviction, mut capacity: u64, steps: &[Step]) {
                 policy.remove(id);
                 held.remove(&id);
             }
+            Step::Rename(_, to) if held.contains_key(&to) => {}
+            Step::Rename(from, to) => {
+                let renamed = |id| if id == from { to } else { id };
+                let order = policy.coldest(usize::MAX).into_iter().map(renamed);
+                policy.rename(from, to);
+                assert!(order.eq(policy.coldest(usize::MAX)), "{eviction}");
+                if let Some(weight) = held.remove(&from) {
+                    held.insert(to, weight);
+                    newest = newest.filter(|&id| id != to).map(renamed);
+                }
+            }
+            Step::Shrink => policy.shrink(),
             Step::SetCapacity(new) => {
                 capacity = new;
                 policy.set_capacity(new);

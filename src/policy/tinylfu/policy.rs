@@ -252,6 +252,18 @@ impl Policy for WTinyLfu {
         }
     }
 
+    fn rename(&mut self, from: EntryId, to: EntryId) {
+        self.defender = None;
+        self.queues.rename(from, to);
+    }
+
+    fn shrink(&mut self) {
+        self.queues.shrink();
+        if self.queues.len() < self.fitted.start {
+            self.fit();
+        }
+    }
+
     fn contains(&self, id: EntryId) -> bool {
         self.queues.lists().contains(id)
     }
