@@ -4,7 +4,7 @@
 import fs from 'node:fs'
 import suites from 'http-cache-tests/tests/index.mjs'
 
-const MINIMUM = { required: 135, optimal: 60 }
+const MINIMUM = { required: 141, optimal: 74 }
 const TOTAL = { required: 157, optimal: 86 }
 
 // The index leaves out the Surrogate-Control tests.

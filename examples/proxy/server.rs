@@ -14,7 +14,7 @@ use http::{HeaderMap, HeaderValue, StatusCode, Uri, Version};
 use hyper_util::client::legacy::Client;
 use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::TokioExecutor;
-use samovar::middleware::http::{HttpCache, HttpCacheService};
+use samovar::middleware::http::{HttpCache, HttpCacheBuilder, HttpCacheService};
 use tokio::net::TcpListener;
 use tower::{Layer, ServiceExt};
 
@@ -27,9 +27,8 @@ pub(crate) struct Args {
     /// The origin, as http://host:port with an optional path prefix.
     #[arg(long, value_name = "URL")]
     upstream: Uri,
-    /// The most memory for stored responses.
-    #[arg(long, value_name = "BYTES", default_value_t = 256 << 20)]
-    max_bytes: u64,
+    #[command(flatten)]
+    cache: CacheArgs,
     /// Keeps up to 1 GiB of responses in this folder, across restarts. Needs the feature `disk`.
     #[arg(long, value_name = "DIR")]
     disk: Option<PathBuf>,
@@ -40,6 +39,68 @@ pub(crate) struct Args {
     #[arg(long, value_name = "MILLISECONDS", requires = "redis")]
     #[cfg_attr(not(feature = "redis"), allow(dead_code))]
     redis_timeout: Option<u64>,
+}
+
+/// The flags that are settings of the cache.
+#[derive(clap::Args)]
+struct CacheArgs {
+    /// The most memory for stored responses.
+    #[arg(long, value_name = "BYTES", default_value_t = 256 << 20)]
+    max_bytes: u64,
+    /// The largest body that is stored. The default is 2 MiB.
+    #[arg(long, value_name = "BYTES")]
+    max_body_size: Option<u64>,
+    /// The most memory for bodies on their way into the cache. The default is --max-bytes.
+    #[arg(long, value_name = "BYTES")]
+    max_buffered_bytes: Option<u64>,
+    /// Obeys CDN-Cache-Control in place of Cache-Control and Expires (RFC 9213).
+    #[arg(long)]
+    cdn: bool,
+    /// Obeys this field in the same way, ahead of CDN-Cache-Control. May be repeated.
+    #[arg(long, value_name = "NAME", value_delimiter = ',')]
+    targeted_field: Vec<String>,
+    /// Serves a response this long past its lifetime while the origin fails, unless it says otherwise.
+    #[arg(long, value_name = "SECONDS")]
+    stale_if_error: Option<u64>,
+    /// Lets a response with s-maxage be served stale, which RFC 9111 forbids.
+    #[arg(long)]
+    allow_stale_with_s_maxage: bool,
+    /// Removes this cookie from requests, so that they can use the cache. May end in *, and be repeated.
+    #[arg(long, value_name = "NAME", value_delimiter = ',')]
+    ignore_cookie: Vec<String>,
+    /// Removes this query parameter from requests. May end in *, and be repeated.
+    #[arg(long, value_name = "NAME", value_delimiter = ',')]
+    ignore_query_parameter: Vec<String>,
+    /// How long a fetch goes on after its client has left. The default is 60.
+    #[arg(long, value_name = "SECONDS")]
+    background_timeout: Option<u64>,
+}
+
+impl CacheArgs {
+    fn builder(&self) -> HttpCacheBuilder {
+        let mut builder = HttpCache::builder()
+            .max_bytes(self.max_bytes)
+            .targeted_fields(&self.targeted_field)
+            .targeted_fields(self.cdn.then_some("CDN-Cache-Control"))
+            .ignore_cookies(&self.ignore_cookie)
+            .ignore_query_parameters(&self.ignore_query_parameter);
+        if let Some(bytes) = self.max_body_size {
+            builder = builder.max_body_size(bytes);
+        }
+        if let Some(bytes) = self.max_buffered_bytes {
+            builder = builder.max_buffered_bytes(bytes);
+        }
+        if let Some(seconds) = self.stale_if_error {
+            builder = builder.default_stale_if_error(Duration::from_secs(seconds));
+        }
+        if let Some(seconds) = self.background_timeout {
+            builder = builder.background_timeout(Duration::from_secs(seconds));
+        }
+        if self.allow_stale_with_s_maxage {
+            builder = builder.allow_stale_with_s_maxage();
+        }
+        builder
+    }
 }
 
 impl Args {
@@ -83,7 +144,7 @@ struct Proxy {
 
 pub(crate) async fn run(args: Args) -> anyhow::Result<()> {
     args.check()?;
-    let builder = HttpCache::builder().max_bytes(args.max_bytes);
+    let builder = args.cache.builder();
     #[cfg(any(feature = "disk", feature = "redis"))]
     let builder = match tiers(&args).await? {
         Some(tiers) => builder.tiers(tiers),

@@ -1,82 +1,91 @@
-//! The revalidation of `stale-while-revalidate` (RFC 5861).
+//! A fetch belongs to the cache: it goes on in the background when its client leaves.
 
+use std::pin::Pin;
 use std::sync::Arc;
-use std::time::Duration;
+use std::task::{Context, Poll};
 
-use http::header::{IF_RANGE, RANGE};
-use http::{HeaderMap, Request};
-use tokio::time::timeout;
+use tokio::runtime::Handle;
+use tokio::sync::{Semaphore, oneshot};
+use tracing::{Instrument, Span};
 
-use super::fetch::Fetch;
-use super::lookup::Lookup;
-use super::now;
-use super::origin::Origin;
-use super::resource::Resource;
-use super::rules::validation;
-use super::store::Effort;
-use super::variant::Variant;
-use crate::middleware::upstream::Upstream;
+/// The most fetches that wait for the origin with no client of their own.
+const MAX_FETCHES: usize = 10_000;
 
-/// How long the origin has to answer a request that no client is waiting for.
-pub(super) const BACKGROUND_TIMEOUT: Duration = Duration::from_secs(60);
+pub(super) struct Background(Arc<Semaphore>);
 
-impl Lookup {
-    /// Sends the client's request on, without its range and conditions, unless another is on its way.
-    ///
-    /// A HEAD stays a HEAD: inside a router, this service may be the one that answers only HEAD.
-    pub(super) fn revalidate_in_background<S: Origin<In>, In: Send + 'static>(
-        mut self,
-        stale: &Arc<Variant>,
-        upstream: Upstream<S>,
-        mut request: Request<In>,
-    ) {
-        if self.directives.no_store || self.directives.only_if_cached {
-            return;
+/// Tells a fetch when it has no client any more.
+pub(super) struct Departure(Option<oneshot::Receiver<()>>);
+
+/// A fetch that its client polls, so that the handler keeps the client's task and span. If it is
+/// dropped unfinished, a task of its own takes over.
+pub(super) struct Attended<F: Future + Send + 'static> {
+    /// Absent during a poll, so that a fetch that has panicked is not polled again.
+    fetch: Option<Pin<Box<F>>>,
+    places: Arc<Semaphore>,
+    span: Span,
+    _presence: oneshot::Sender<()>,
+}
+
+impl Background {
+    pub(super) fn new() -> Self {
+        Self(Arc::new(Semaphore::new(MAX_FETCHES)))
+    }
+
+    pub(super) fn attend<F: Future + Send + 'static>(
+        &self,
+        fetch: impl FnOnce(Departure) -> F,
+    ) -> Attended<F> {
+        let (presence, departure) = oneshot::channel();
+        Attended {
+            fetch: Some(Box::pin(fetch(Departure(Some(departure))))),
+            places: self.0.clone(),
+            span: Span::current(),
+            _presence: presence,
         }
-        let Ok(ticket) = self
-            .shared
-            .flights
-            .enter(self.url(), self.group(Some(stale)), true)
-        else {
-            return;
-        };
-        validation::ask_about(&HeaderMap::new(), &mut self.headers);
-        self.headers.remove(RANGE);
-        self.headers.remove(IF_RANGE);
-        request.headers_mut().clone_from(&self.headers);
-        tokio::spawn(timeout(BACKGROUND_TIMEOUT, async move {
-            let is_fresh = |resource: &Resource| {
-                resource
-                    .select(&self.headers)
-                    .is_some_and(|v| v.head.freshness.staleness(now()).is_none())
+    }
+
+    /// Starts a fetch that has no client from the start.
+    pub(super) fn spawn<F: Future + Send + 'static>(&self, fetch: impl FnOnce(Departure) -> F) {
+        drop(self.attend(fetch));
+    }
+}
+
+impl Departure {
+    /// For a fetch that is dropped with its client.
+    pub(super) fn never() -> Self {
+        Self(None)
+    }
+
+    pub(super) async fn happened(self) {
+        match self.0 {
+            Some(presence) => drop(presence.await),
+            None => std::future::pending().await,
+        }
+    }
+}
+
+impl<F: Future + Send + 'static> Future for Attended<F> {
+    type Output = F::Output;
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<F::Output> {
+        let mut fetch = self.fetch.take().expect("polled after it finished");
+        let polled = fetch.as_mut().poll(cx);
+        self.fetch = polled.is_pending().then_some(fetch);
+        polled
+    }
+}
+
+impl<F: Future + Send + 'static> Drop for Attended<F> {
+    fn drop(&mut self) {
+        if let Some(fetch) = self.fetch.take()
+            && let Ok(runtime) = Handle::try_current()
+            && let Ok(place) = self.places.clone().try_acquire_owned()
+        {
+            let task = async move {
+                drop(fetch.await);
+                drop(place);
             };
-            let (latest, permit) = self
-                .shared
-                .store
-                .claim(
-                    self.url(),
-                    Effort::Lease {
-                        wait: Duration::ZERO,
-                    },
-                    is_fresh,
-                )
-                .await;
-            if permit.is_none() || latest.as_ref().is_some_and(is_fresh) {
-                return;
-            }
-            let (shared, stored) = (self.shared.clone(), self.select(latest.as_ref()));
-            if (Fetch {
-                lookup: self,
-                stored,
-                ticket,
-                permit,
-            })
-            .run(upstream, request)
-            .await
-            .is_err()
-            {
-                tracing::warn!(target: "samovar", cache = shared.options.name, "a revalidation in the background failed");
-            }
-        }));
+            runtime.spawn(task.instrument(self.span.clone()));
+        }
     }
 }

@@ -3,16 +3,21 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::HttpCache;
+use super::background::Background;
+use super::backoff::Backoff;
+use super::body::budget::Budget;
+use super::cache::HttpCache;
 use super::flights::Flights;
-use super::resource::Bounds;
+use super::hints::Hints;
+use super::options::Options;
 use super::rules::cache_status;
 use super::rules::head::Settings;
-use super::shared::{Options, Shared};
+use super::rules::ignored::Ignored;
+use super::rules::stale::StaleRules;
+use super::shared::Shared;
 use super::stats::Counters;
 use super::store::Store;
-use super::uncacheable::Uncacheable;
-use crate::BuildError;
+use crate::error::BuildError;
 
 const MIB: u64 = 1 << 20;
 
@@ -37,33 +42,47 @@ pub struct HttpCacheBuilder {
     options: Options,
     max_bytes: u64,
     max_body_size: Option<u64>,
+    max_buffered_bytes: Option<u64>,
+    targeted_fields: Vec<String>,
     #[cfg(any(feature = "disk", feature = "redis"))]
     tiers: Option<crate::tier::Tiers>,
 }
 
-impl HttpCacheBuilder {
-    pub(super) fn new() -> Self {
-        Self {
+impl HttpCache {
+    /// Starts from the default settings.
+    pub fn builder() -> HttpCacheBuilder {
+        let stale = StaleRules {
+            keep: Duration::from_hours(1),
+            ..StaleRules::default()
+        };
+        HttpCacheBuilder {
             options: Options {
                 name: "samovar".into(),
-                settings: Settings::default(),
+                settings: Settings {
+                    stale,
+                    ..Settings::default()
+                },
+                ignored: Ignored::default(),
                 allow_cookie: false,
                 ignore_request_directives: false,
                 max_body_size: 2 * MIB,
+                max_variants: 16,
+                max_resource_weight: 8 * MIB,
                 max_wait: Duration::from_secs(10),
-                bounds: Bounds {
-                    variants: 16,
-                    weight: 8 * MIB,
-                    keep_stale: Duration::from_hours(1),
-                },
+                background_timeout: Duration::from_secs(60),
+                has_peers: false,
             },
             max_bytes: 64 * MIB,
             max_body_size: None,
+            max_buffered_bytes: None,
+            targeted_fields: Vec::new(),
             #[cfg(any(feature = "disk", feature = "redis"))]
             tiers: None,
         }
     }
+}
 
+impl HttpCacheBuilder {
     /// Names this cache in `Cache-Status`. The default is `samovar`.
     pub fn name(mut self, name: impl Into<String>) -> Self {
         self.options.name = name.into();
@@ -82,9 +101,23 @@ impl HttpCacheBuilder {
         self
     }
 
+    /// Limits the memory that all bodies on their way into the cache take together, until their
+    /// clients have read them. A body that finds no room streams through unstored. The default is
+    /// `max_bytes`.
+    ///
+    /// ```
+    /// # use samovar::middleware::http::HttpCache;
+    /// let cache = HttpCache::builder().max_bytes(1 << 30).max_buffered_bytes(64 << 20).build()?;
+    /// # Ok::<(), samovar::BuildError>(())
+    /// ```
+    pub fn max_buffered_bytes(mut self, bytes: u64) -> Self {
+        self.max_buffered_bytes = Some(bytes);
+        self
+    }
+
     /// Limits the responses kept for one URL under `Vary`. The oldest goes first. The default is 16.
     pub fn max_variants(mut self, variants: usize) -> Self {
-        self.options.bounds.variants = variants;
+        self.options.max_variants = variants;
         self
     }
 
@@ -100,7 +133,62 @@ impl HttpCacheBuilder {
     /// Keeps a response this long past its lifetime, so that a 304 can renew it. The default is an
     /// hour. A longer `stale-while-revalidate` or `stale-if-error` keeps it longer.
     pub fn keep_stale(mut self, duration: Duration) -> Self {
-        self.options.bounds.keep_stale = duration.min(LONGEST);
+        self.options.settings.stale.keep = duration.min(LONGEST);
+        self
+    }
+
+    /// Gives this `stale-if-error` to responses that name none, so that they stand in for an origin
+    /// that fails. It is not given to those that forbid stale use or have no lifetime.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// # use samovar::middleware::http::HttpCache;
+    /// let cache = HttpCache::builder().default_stale_if_error(Duration::from_secs(600)).build()?;
+    /// # Ok::<(), samovar::BuildError>(())
+    /// ```
+    pub fn default_stale_if_error(mut self, duration: Duration) -> Self {
+        self.options.settings.stale.default_if_error = Some(duration.min(LONGEST));
+        self
+    }
+
+    /// Honours `stale-while-revalidate` and `stale-if-error` beside `s-maxage`, as most CDNs do.
+    /// By RFC 9111, and by default, `s-maxage` forbids serving a response stale.
+    ///
+    /// ```
+    /// # use samovar::middleware::http::HttpCache;
+    /// let cache = HttpCache::builder().allow_stale_with_s_maxage().build()?;
+    /// # Ok::<(), samovar::BuildError>(())
+    /// ```
+    pub fn allow_stale_with_s_maxage(mut self) -> Self {
+        self.options.settings.stale.despite_s_maxage = true;
+        self
+    }
+
+    /// Obeys these fields in place of `Cache-Control` and `Expires` (RFC 9213). The first of them
+    /// that a response has, with a valid value, decides. Each call adds to the list.
+    ///
+    /// ```
+    /// # use samovar::middleware::http::HttpCache;
+    /// let cache = HttpCache::builder().targeted_fields(["CDN-Cache-Control"]).build()?;
+    /// # Ok::<(), samovar::BuildError>(())
+    /// ```
+    pub fn targeted_fields(mut self, names: impl IntoIterator<Item: Into<String>>) -> Self {
+        self.targeted_fields
+            .extend(names.into_iter().map(Into::into));
+        self
+    }
+
+    /// Limits how long a fetch goes on with no client: after its client has left, or for
+    /// `stale-while-revalidate`. The head and the body each get this long. The default is a minute.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// # use samovar::middleware::http::HttpCache;
+    /// let cache = HttpCache::builder().background_timeout(Duration::from_secs(300)).build()?;
+    /// # Ok::<(), samovar::BuildError>(())
+    /// ```
+    pub fn background_timeout(mut self, duration: Duration) -> Self {
+        self.options.background_timeout = duration.min(LONGEST);
         self
     }
 
@@ -116,6 +204,35 @@ impl HttpCacheBuilder {
     /// Every response that depends on a cookie must then say `private` or `Vary: Cookie`.
     pub fn allow_cookie(mut self) -> Self {
         self.options.allow_cookie = true;
+        self
+    }
+
+    /// Removes these cookies from each request that uses the cache, before the handler sees it. A
+    /// request with no other cookie then does not bypass the cache. A name that ends in `*` stands
+    /// for all that start with the rest. Each call adds to the list.
+    ///
+    /// ```
+    /// # use samovar::middleware::http::HttpCache;
+    /// let cache = HttpCache::builder().ignore_cookies(["_ga*", "_fbp"]).build()?;
+    /// # Ok::<(), samovar::BuildError>(())
+    /// ```
+    pub fn ignore_cookies(mut self, names: impl IntoIterator<Item: Into<String>>) -> Self {
+        let ignored = &mut self.options.ignored.cookies.0;
+        ignored.extend(names.into_iter().map(Into::into));
+        self
+    }
+
+    /// Leaves these query parameters out of the key, and removes them from each request that uses
+    /// the cache. Names are given as for [`ignore_cookies`](Self::ignore_cookies).
+    ///
+    /// ```
+    /// # use samovar::middleware::http::HttpCache;
+    /// let cache = HttpCache::builder().ignore_query_parameters(["utm_*", "gclid"]).build()?;
+    /// # Ok::<(), samovar::BuildError>(())
+    /// ```
+    pub fn ignore_query_parameters(mut self, names: impl IntoIterator<Item: Into<String>>) -> Self {
+        let ignored = &mut self.options.ignored.parameters.0;
+        ignored.extend(names.into_iter().map(Into::into));
         self
     }
 
@@ -155,6 +272,7 @@ impl HttpCacheBuilder {
     #[cfg(any(feature = "disk", feature = "redis"))]
     pub fn tiers(mut self, tiers: crate::tier::Tiers) -> Self {
         self.options.settings.persistent = true;
+        self.options.has_peers = true;
         self.tiers = Some(tiers);
         self
     }
@@ -175,38 +293,53 @@ impl HttpCacheBuilder {
         let max_body_size = self
             .max_body_size
             .unwrap_or(options.max_body_size.min(max_bytes));
+        let max_buffered_bytes = self.max_buffered_bytes.unwrap_or(max_bytes);
+        let targeted_fields = self.targeted_fields.iter().map(|name| name.parse().ok());
+        let targeted_fields = targeted_fields.collect::<Option<_>>();
         let invalid = |setting, expected| Err(BuildError::Invalid { setting, expected });
+        let names = "names with no spaces and none of `=&;,#`, and with `*` only at the end";
         if !cache_status::is_token(&options.name) {
             return invalid("name", "a letter followed by letters, digits and `-_.:/`");
-        } else if options.bounds.variants == 0 {
+        } else if options.max_variants == 0 {
             return invalid("max_variants", "at least 1");
         } else if max_body_size > max_bytes {
             return invalid("max_body_size", "no more than `max_bytes`");
+        } else if max_buffered_bytes < max_body_size {
+            return invalid("max_buffered_bytes", "at least `max_body_size`");
+        } else if !options.ignored.cookies.are_valid() {
+            return invalid("ignore_cookies", names);
+        } else if !options.ignored.parameters.are_valid() {
+            return invalid("ignore_query_parameters", names);
         }
+        let Some(targeted_fields) = targeted_fields else {
+            return invalid(
+                "targeted_fields",
+                "field names, such as `CDN-Cache-Control`",
+            );
+        };
+        options.settings.targeted_fields = targeted_fields;
         options.max_body_size = max_body_size;
         // A URL's variants are one entry, which must not outgrow the cache and take them all with it.
-        options.bounds.weight = options
-            .bounds
-            .weight
+        options.max_resource_weight = options
+            .max_resource_weight
             .max(max_body_size.saturating_mul(4))
             .min(max_bytes / 2);
 
         #[cfg(any(feature = "disk", feature = "redis"))]
         let store = match self.tiers {
-            Some(tiers) => Store::Tiered(super::tiered::Tiered::new(
-                tiers,
-                max_bytes,
-                options.bounds,
-            )?),
-            None => Store::in_memory(max_bytes, options.bounds)?,
+            Some(tiers) => Store::over(tiers, max_bytes, options.bounds())?,
+            None => Store::in_memory(max_bytes, options.bounds())?,
         };
         #[cfg(not(any(feature = "disk", feature = "redis")))]
-        let store = Store::in_memory(max_bytes, options.bounds)?;
+        let store = Store::in_memory(max_bytes, options.bounds())?;
 
         Ok(HttpCache(Arc::new(Shared {
             store,
             flights: Flights::new(options.max_wait),
-            uncacheable: Uncacheable::new()?,
+            background: Background::new(),
+            budget: Budget::new(max_buffered_bytes, max_body_size),
+            hints: Hints::new()?,
+            backoff: Backoff::new()?,
             counters: Counters::default(),
             options,
         })))

@@ -3,12 +3,13 @@
 use std::fmt;
 use std::sync::Arc;
 
-use http::Uri;
 use tower_layer::Layer;
 
+use super::error::PurgeError;
 use super::rules::target::Target;
+use super::service::HttpCacheService;
 use super::shared::Shared;
-use super::{HttpCacheBuilder, HttpCacheService, HttpStats};
+use super::stats::HttpStats;
 
 /// A shared HTTP cache: a tower [`Layer`], and the handle that purges it. Clones share one cache.
 ///
@@ -41,44 +42,11 @@ use super::{HttpCacheBuilder, HttpCacheService, HttpStats};
 #[derive(Clone)]
 pub struct HttpCache(pub(super) Arc<Shared>);
 
-/// A purge did not happen, or did not reach every tier.
-///
-/// ```
-/// use samovar::middleware::http::{HttpCache, PurgeError};
-///
-/// # #[tokio::main(flavor = "current_thread")]
-/// # async fn main() -> Result<(), samovar::BuildError> {
-/// let error = HttpCache::builder().build()?.purge("/menu").await.unwrap_err();
-/// assert!(matches!(error, PurgeError::InvalidUrl { .. }));
-/// # Ok(()) }
-/// ```
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-pub enum PurgeError {
-    /// The URL is not absolute, or has a user name.
-    #[error(
-        "cannot purge {url:?}: give a scheme, host and path and no user name, as in http://example.com/page"
-    )]
-    #[non_exhaustive]
-    InvalidUrl {
-        /// What was given.
-        url: String,
-    },
-    /// Memory was purged, but a tier may still hold the response.
-    #[cfg(any(feature = "disk", feature = "redis"))]
-    #[error("the purge did not reach every tier")]
-    Tier(#[from] crate::tier::TierError),
-}
-
 impl HttpCache {
-    /// Starts from the default settings.
-    pub fn builder() -> HttpCacheBuilder {
-        HttpCacheBuilder::new()
-    }
-
     /// Removes every variant of an absolute URL. A response that is in flight will not be stored.
     ///
-    /// It covers both `http` and `https`, since a server seldom knows which its clients used.
+    /// It covers both `http` and `https`, since a server seldom knows which its clients used,
+    /// and every way to escape the path and query.
     ///
     /// ```
     /// # use samovar::middleware::http::HttpCache;
@@ -98,12 +66,9 @@ impl HttpCache {
         let invalid = || PurgeError::InvalidUrl {
             url: url.to_owned(),
         };
-        let uri: Uri = url.parse().map_err(|_| invalid())?;
-        let target = Target::absolute(&uri).ok_or_else(invalid)?;
-        let twin = target.with_other_scheme();
-        self.0
-            .invalidate(twin.into_iter().chain([target]).collect())
-            .await
+        let ignored = &self.0.options.ignored.parameters;
+        let target = Target::absolute(url, ignored).ok_or_else(invalid)?;
+        self.0.invalidate(target.with_twins()).await
     }
 
     /// Removes every response. Those in flight will not be stored.
@@ -132,7 +97,7 @@ impl HttpCache {
         self.0.counters.snapshot()
     }
 
-    /// The bytes of memory that count towards [`max_bytes`](HttpCacheBuilder::max_bytes).
+    /// The bytes of memory that count towards [`max_bytes`](super::HttpCacheBuilder::max_bytes).
     pub fn weighted_size(&self) -> u64 {
         self.0.store.weighted_size()
     }
@@ -143,7 +108,7 @@ impl HttpCache {
     }
 
     /// Finishes pending writes to the tiers and frees the disk folder. Without tiers it does nothing.
-    /// [`HttpCacheBuilder::tiers`] has an example.
+    /// [`tiers`](super::HttpCacheBuilder::tiers) has an example.
     ///
     /// # Errors
     ///
@@ -158,7 +123,7 @@ impl<S> Layer<S> for HttpCache {
     type Service = HttpCacheService<S>;
 
     fn layer(&self, inner: S) -> HttpCacheService<S> {
-        HttpCacheService::new(self.clone(), inner)
+        HttpCacheService::new(self.0.clone(), inner)
     }
 }
 

@@ -31,10 +31,11 @@ impl PendingChange {
         let Some(target) = self.target.take() else {
             return answer;
         };
+        let ignored = &self.shared.options.ignored.parameters;
         let changed = match &answer {
             Ok(response) if response.status().as_u16() >= 400 => return answer,
-            Ok(response) => target.changed(response.headers()),
-            Err(_) => target.changed(&HeaderMap::new()),
+            Ok(response) => target.changed(response.headers(), ignored),
+            Err(_) => target.changed(&HeaderMap::new(), ignored),
         };
         if let Some(unfinished) = invalidate(self.shared.clone(), changed) {
             // It fails only if the runtime is shutting down.
@@ -62,7 +63,9 @@ fn invalidate(shared: Arc<Shared>, targets: Vec<Target>) -> Option<JoinHandle<()
 impl Drop for PendingChange {
     fn drop(&mut self) {
         if let Some(target) = self.target.take() {
-            invalidate(self.shared.clone(), target.changed(&HeaderMap::new()));
+            let changed =
+                target.changed(&HeaderMap::new(), &self.shared.options.ignored.parameters);
+            invalidate(self.shared.clone(), changed);
         }
     }
 }

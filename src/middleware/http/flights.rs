@@ -1,26 +1,43 @@
 //! The requests on their way to the origin: who waits for whom, and who may still store.
+//!
+//! A flight here differs from a load of the core in three ways. A URL has several at once, which
+//! one purge revokes together. Its waiters hear of the head before the body is whole. And one that
+//! takes too long is replaced, but may still store.
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio::time::Instant;
 
+use super::body::relay::Relay;
+use super::revocation::Revocation;
+use super::rules::head::Head;
 use super::rules::vary::Digest;
-use super::variant::Variant;
+use super::store::variant::Variant;
 
 /// Requests for one URL that can expect the same response.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Group {
+    pub(super) head_only: bool,
     pub(super) authorized: bool,
     /// Of the fields that the URL is known to vary on.
     pub(super) digest: Digest,
 }
 
-/// What a leader tells its waiters. One that is dropped tells them nothing, and they try again.
+/// A response that may be shared, and whose body is still on its way.
+#[derive(Debug)]
+pub(super) struct Arriving {
+    pub(super) head: Head,
+    pub(super) relay: Arc<Relay>,
+    pub(super) since: Instant,
+    /// Whether the body has a stated length, or one like it has ended before.
+    pub(super) is_finite: bool,
+}
+
+/// The last thing that a leader tells its waiters.
 #[derive(Clone, Debug)]
 pub(super) enum Outcome {
     /// A response fit to share. If it is not `current`, a change may have overtaken it.
@@ -30,6 +47,15 @@ pub(super) enum Outcome {
     },
     Unshareable,
     Failed,
+    /// It never asked the origin, or was given up. Another should lead.
+    Abandoned,
+}
+
+#[derive(Clone, Debug)]
+enum Progress {
+    Asking,
+    Arriving(Arc<Arriving>),
+    Done(Outcome),
 }
 
 /// A URL is in the table exactly while it has a ticket that has not been revoked.
@@ -42,14 +68,14 @@ pub(super) struct Flights {
 
 #[derive(Debug, Default)]
 struct Url {
-    revoked: Arc<AtomicBool>,
+    revocation: Revocation,
     tickets: usize,
     leaders: HashMap<Group, Leader>,
 }
 
 #[derive(Clone, Debug)]
 pub(super) struct Leader {
-    outcome: watch::Receiver<Option<Outcome>>,
+    progress: watch::Receiver<Progress>,
     since: Instant,
 }
 
@@ -57,8 +83,8 @@ pub(super) struct Leader {
 pub(super) struct Ticket {
     flights: Arc<Flights>,
     url: Arc<str>,
-    revoked: Arc<AtomicBool>,
-    lead: Option<(Group, watch::Sender<Option<Outcome>>)>,
+    revocation: Revocation,
+    lead: Option<(Group, watch::Sender<Progress>)>,
 }
 
 impl Flights {
@@ -75,6 +101,8 @@ impl Flights {
     }
 
     /// The leader of `group`, or else a ticket, which leads the group if `may_lead`.
+    ///
+    /// A HEAD can use the response to a GET, so it takes a leader of either kind.
     pub(super) fn enter(
         self: &Arc<Self>,
         url: &str,
@@ -82,9 +110,17 @@ impl Flights {
         may_lead: bool,
     ) -> Result<Ticket, Leader> {
         let mut urls = self.urls.lock();
-        match urls.get(url).and_then(|entry| entry.leaders.get(&group)) {
-            Some(leader) if leader.since.elapsed() < self.patience => Err(leader.clone()),
-            _ => Ok(self.issue(&mut urls, url, may_lead.then_some(group))),
+        let of_gets = Group {
+            head_only: false,
+            ..group
+        };
+        let leader = [of_gets, group]
+            .iter()
+            .filter_map(|group| urls.get(url)?.leaders.get(group))
+            .find(|leader| leader.since.elapsed() < self.patience);
+        match leader.cloned() {
+            Some(leader) => Err(leader),
+            None => Ok(self.issue(&mut urls, url, may_lead.then_some(group))),
         }
     }
 
@@ -98,27 +134,22 @@ impl Flights {
         let entry = urls.entry(url.clone()).or_default();
         entry.tickets += 1;
         let lead = leads.map(|group| {
-            let (sender, outcome) = watch::channel(None);
-            entry.leaders.insert(
-                group,
-                Leader {
-                    outcome,
-                    since: Instant::now(),
-                },
-            );
+            let (sender, progress) = watch::channel(Progress::Asking);
+            let since = Instant::now();
+            entry.leaders.insert(group, Leader { progress, since });
             (group, sender)
         });
         Ticket {
             flights: self.clone(),
             url,
-            revoked: entry.revoked.clone(),
+            revocation: entry.revocation.clone(),
             lead,
         }
     }
 
     /// Revokes the tickets of `url`, or of every URL. Later requests do not wait for their holders.
     pub(super) fn revoke(&self, url: Option<&str>) {
-        let revoke = |entry: Url| entry.revoked.store(true, Ordering::SeqCst);
+        let revoke = |entry: Url| entry.revocation.revoke();
         let mut urls = self.urls.lock();
         match url {
             Some(url) => urls.remove(url).into_iter().for_each(revoke),
@@ -128,8 +159,21 @@ impl Flights {
 }
 
 impl Leader {
-    pub(super) async fn outcome(mut self) -> Option<Outcome> {
-        self.outcome.wait_for(Option::is_some).await.ok()?.clone()
+    /// Waits for the head of the response. Returns `None` if the leader has already finished.
+    pub(super) async fn head(&mut self) -> Option<Arc<Arriving>> {
+        let has_head = |progress: &Progress| !matches!(progress, Progress::Asking);
+        match &*self.progress.wait_for(has_head).await.ok()? {
+            Progress::Arriving(arriving) => Some(arriving.clone()),
+            _ => None,
+        }
+    }
+
+    pub(super) async fn outcome(&mut self) -> Outcome {
+        let is_done = |progress: &Progress| matches!(progress, Progress::Done(_));
+        match self.progress.wait_for(is_done).await.as_deref() {
+            Ok(Progress::Done(outcome)) => outcome.clone(),
+            _ => Outcome::Abandoned,
+        }
     }
 }
 
@@ -138,44 +182,43 @@ impl Ticket {
         self.lead.is_some()
     }
 
-    pub(super) fn is_revoked(&self) -> bool {
-        self.revoked.load(Ordering::SeqCst)
+    pub(super) fn revocation(&self) -> &Revocation {
+        &self.revocation
     }
 
-    /// A flag that is set once this ticket is revoked.
-    pub(super) fn revoked(&self) -> Arc<AtomicBool> {
-        self.revoked.clone()
-    }
-
-    pub(super) fn finish(self, outcome: Outcome) {
-        // Leave the table first, so that a waiter who tries again does not find this leader.
-        let sender = self.lead.as_ref().map(|(_, sender)| sender.clone());
-        drop(self);
-        if let Some(sender) = sender {
-            sender.send_replace(Some(outcome));
+    pub(super) fn announce(&self, arriving: impl FnOnce() -> Arriving) {
+        if let Some((_, sender)) = &self.lead {
+            sender.send_replace(Progress::Arriving(Arc::new(arriving())));
         }
+    }
+
+    /// Stops leading, and tells the waiters why. It keeps the right to store.
+    pub(super) fn release(&mut self, outcome: Outcome) {
+        let Some((group, sender)) = self.lead.take() else {
+            return;
+        };
+        // Leave the table first, so that a waiter who tries again does not find this leader.
+        if let Some(entry) = self.flights.urls.lock().get_mut(&self.url)
+            && let Some(leader) = entry.leaders.get(&group)
+            && leader.progress.same_channel(&sender.subscribe())
+        {
+            entry.leaders.remove(&group);
+        }
+        sender.send_replace(Progress::Done(outcome));
     }
 }
 
 impl Drop for Ticket {
     fn drop(&mut self) {
+        self.release(Outcome::Abandoned);
         let mut urls = self.flights.urls.lock();
-        let Some(entry) = urls
-            .get_mut(&self.url)
-            .filter(|e| Arc::ptr_eq(&e.revoked, &self.revoked))
-        else {
-            return;
-        };
-        entry.tickets -= 1;
-        if entry.tickets == 0 {
-            urls.remove(&self.url);
-        } else if let Some((group, sender)) = &self.lead
-            && entry
-                .leaders
-                .get(group)
-                .is_some_and(|leader| leader.outcome.same_channel(&sender.subscribe()))
+        if let Some(entry) = urls.get_mut(&self.url)
+            && entry.revocation.is(&self.revocation)
         {
-            entry.leaders.remove(group);
+            entry.tickets -= 1;
+            if entry.tickets == 0 {
+                urls.remove(&self.url);
+            }
         }
     }
 }
@@ -185,6 +228,7 @@ mod tests {
     use super::*;
 
     const GROUP: Group = Group {
+        head_only: false,
         authorized: false,
         digest: [0; 32],
     };
@@ -200,10 +244,10 @@ mod tests {
 
         flights.revoke(Some("u"));
         let current = flights.enter("u", GROUP, true).unwrap();
-        assert!(revoked.is_revoked());
+        assert!(revoked.revocation().has_happened());
         drop(revoked);
         assert!(flights.enter("u", GROUP, true).is_err());
-        assert!(!current.is_revoked());
+        assert!(!current.revocation().has_happened());
 
         drop(current);
         assert!(flights.urls.lock().is_empty());

@@ -10,14 +10,16 @@ use http::header::{AUTHORIZATION, CACHE_CONTROL, CONTENT_LENGTH, CONTENT_RANGE, 
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, StatusCode};
 use http_body::Body;
 
-use super::resource::{Bounds, Edit, Resource};
 use super::rules::directives::Directives;
 use super::rules::freshness::Timing;
 use super::rules::head::{Head, Settings};
+use super::rules::ignored::{Ignored, Names};
 use super::rules::reuse::{self, Reuse};
+use super::rules::stale::StaleRules;
 use super::rules::target::Target;
 use super::rules::{Timestamp, validation};
-use super::variant::Variant;
+use super::store::resource::{Bounds, Edit, Resource};
+use super::store::variant::Variant;
 
 /// Sun, 09 Sep 2001 01:46:40 GMT.
 const START: Timestamp = Duration::from_secs(1_000_000_000);
@@ -28,8 +30,17 @@ const TIMING: Timing = Timing {
 const BOUNDS: Bounds = Bounds {
     variants: 2,
     weight: 1 << 20,
-    keep_stale: Duration::from_secs(100),
+    stale: StaleRules {
+        keep: Duration::from_secs(100),
+        ..STRICT
+    },
 };
+const STRICT: StaleRules = StaleRules {
+    keep: Duration::ZERO,
+    default_if_error: None,
+    despite_s_maxage: false,
+};
+const TARGETED: HeaderName = HeaderName::from_static("cdn-cache-control");
 const BODY: &[u8] = b"0123456789";
 
 /// Reads `data` as a line `TARGET STATUS SECONDS`, then four sets of fields with empty lines between:
@@ -52,6 +63,8 @@ pub fn exchange(data: &[u8]) {
     });
 
     check_keys(target, &first, &response);
+    check_ignored_cookies(&first);
+    check_targeted(&first, status, &response);
     for default_ttl in [None, Some(Duration::from_secs(30))] {
         let settings = Settings {
             default_ttl,
@@ -61,9 +74,9 @@ pub fn exchange(data: &[u8]) {
             continue;
         };
         let resource = Resource([variant.clone()].into());
-        assert!(resource.select(&first).is_some());
+        assert!(resource.select(&Method::GET, (&first).into()).is_some());
         assert_eq!(round_trip(&resource), resource);
-        if resource.select(&second).is_some() {
+        if resource.select(&Method::GET, (&second).into()).is_some() {
             check_selection(&variant.head, &first, &second);
         }
         check_reuse(&variant.head, &second, now);
@@ -76,6 +89,9 @@ pub fn exchange(data: &[u8]) {
             );
             let renewed = store(&settings, &second, status, &merged);
             assert!(renewed.is_none() || !is_personal(&update));
+            let names = &variant.head.selector.names;
+            let is_as_narrow = |new: &Head| names.iter().all(|n| new.selector.names.contains(n));
+            assert!(renewed.is_none_or(|renewed| is_as_narrow(&renewed.head)));
         }
     }
 }
@@ -93,11 +109,17 @@ pub fn stored_resource(data: &[u8]) {
     let mut request = HeaderMap::new();
     request.insert("range", HeaderValue::from_static("bytes=1-"));
     for variant in resource.0.iter() {
-        check_reuse(&variant.head, &request, START);
+        if variant.head.targeted.is_none() {
+            check_reuse(&variant.head, &request, START);
+        }
         check_answer(variant, &request);
-        let (new, old) = (variant.clone(), None);
-        if let Some(edited) = resource.edited(&Edit::Add { new, old }, BOUNDS, START) {
-            assert!(edited.0.len() <= BOUNDS.variants && edited.0[0] == *variant);
+        let edit = Edit {
+            new: Some(variant.clone()),
+            ..Edit::default()
+        };
+        if let Some(edited) = resource.edited(&edit, BOUNDS, START) {
+            assert!(edited.0.len() <= 2 * BOUNDS.variants);
+            assert!(variant.head_only || edited.0[0] == *variant);
             assert!(edited.weight() <= resource.weight());
         }
     }
@@ -148,20 +170,50 @@ fn store(
     status: StatusCode,
     response: &HeaderMap,
 ) -> Option<Arc<Variant>> {
-    let head = Head::admit(settings, request, status, response, TIMING).ok()?;
+    let head = Head::admit(settings, request.into(), status, response, TIMING).ok()?;
     assert!(!is_personal(response));
     assert!(!request.contains_key(AUTHORIZATION) || allows_sharing(response));
     assert!(!head.headers.contains_key(AUTHORIZATION));
     Some(Variant::new(head, Bytes::from_static(BODY), None))
 }
 
-/// A key ends in its request's path, and a change reaches no other host.
+/// A targeted field never shares what it calls private, and its response survives a tier.
+fn check_targeted(request: &HeaderMap, status: StatusCode, response: &HeaderMap) {
+    let settings = Settings {
+        targeted_fields: vec![TARGETED],
+        ..Settings::default()
+    };
+    if let Ok(head) = Head::admit(&settings, request.into(), status, response, TIMING) {
+        let mut lines = response.get_all(TARGETED).iter();
+        assert!(lines.next().is_none_or(|line| line != "private") || lines.next().is_some());
+        assert!(head.targeted.is_some() || !is_personal(response));
+        let resource = Resource([Variant::without_body(head)].into());
+        assert_eq!(round_trip(&resource), resource);
+    }
+}
+
+/// A request that does not bypass the cache reaches the handler with no cookie at all.
+fn check_ignored_cookies(request: &HeaderMap) {
+    let ignored = Ignored {
+        cookies: Names(vec!["a".into(), "_g*".into()]),
+        ..Ignored::default()
+    };
+    let mut stripped = request.clone();
+    ignored.strip_cookies(&mut stripped);
+    let lines = stripped.get_all("cookie").iter();
+    let is_left = lines
+        .flat_map(HeaderValue::as_bytes)
+        .any(|byte| !b"; \t".contains(byte));
+    assert!(!is_left || reuse::bypasses(request, false, &ignored));
+}
+
+/// A key knows its request's path, a purge finds it, and a change reaches no other host.
 fn check_keys(target: &str, request: &HeaderMap, response: &HeaderMap) {
     let Ok(mut message) = Request::get(target).body(()) else {
         return;
     };
     *message.headers_mut() = request.clone();
-    let Some(key) = Target::of(&message) else {
+    let Some(key) = Target::of(&message, &Names::default()) else {
         return;
     };
     let parts = |key: &Target| {
@@ -175,8 +227,12 @@ fn check_keys(target: &str, request: &HeaderMap, response: &HeaderMap) {
         (host.to_owned(), path.to_owned())
     };
     let (host, path) = parts(&key);
-    assert_eq!(path.split('?').next(), Some(message.uri().path()));
-    let changed = key.changed(response);
+    let sent = key.spelling().unwrap_or(&path);
+    assert_eq!(sent.split('?').next(), Some(message.uri().path()));
+    if let Some(purged) = Target::absolute(&format!("http://a.test{sent}"), &Names::default()) {
+        assert_eq!(parts(&purged).1, path);
+    }
+    let changed = key.changed(response, &Names::default());
     assert!(changed.iter().any(|other| other.as_str() == key.as_str()));
     assert!(changed.iter().all(|other| parts(other).0 == host));
 }
@@ -199,35 +255,41 @@ fn check_selection(head: &Head, first: &HeaderMap, second: &HeaderMap) {
 fn check_reuse(head: &Head, request: &HeaderMap, now: Timestamp) {
     let asked = Directives::of_request(request);
     let is_stale = head.freshness.age(now) >= head.freshness.lifetime;
-    match reuse::reuse(head, &asked, now) {
+    match reuse::reuse(head, &asked, &STRICT, now) {
         Reuse::Yes => assert!(!is_stale || mentions(request, "max-stale")),
         Reuse::WhileRevalidating => {
             assert!(is_stale && mentions(&head.headers, "stale-while-revalidate"));
         }
         Reuse::No => {
             let later = now.saturating_add(Duration::from_secs(1));
-            assert_eq!(reuse::reuse(head, &asked, later), Reuse::No);
+            assert_eq!(reuse::reuse(head, &asked, &STRICT, later), Reuse::No);
         }
     }
-    if reuse::covers_error(head, &asked, now) {
+    if reuse::covers_error(head, &asked, &STRICT, now) {
         assert!(mentions(&head.headers, "stale-if-error") || mentions(request, "stale-if-error"));
     }
     assert!(is_stale || head.freshness.ttl(now) >= 0);
-    assert!(is_stale || !head.time_to_keep(now, Duration::ZERO).is_zero());
+    assert!(is_stale || !head.time_to_keep(now, &STRICT).is_zero());
 }
 
 /// The body of an answer is what its status and fields say it is.
 fn check_answer(variant: &Variant, request: &HeaderMap) {
     let headers = variant.head.headers.clone();
-    let (answer, body) = (variant.answer::<String>(&Method::GET, request, headers)).into_parts();
+    let (answer, body) = (variant.answer::<String>((&Method::GET, request), headers)).into_parts();
     let data = match pin!(body).poll_frame(&mut Context::from_waker(Waker::noop())) {
         Poll::Ready(Some(frame)) => frame.unwrap().into_data().unwrap_or_default(),
         Poll::Ready(None) => Bytes::new(),
         Poll::Pending => panic!("a stored body is always ready"),
     };
     match answer.status {
-        status if status == variant.head.status => assert_eq!(data, variant.body),
-        StatusCode::NOT_MODIFIED => assert!(data.is_empty() && validation::is_conditional(request)),
+        StatusCode::NO_CONTENT => assert!(data.is_empty()),
+        status if status == variant.head.status && status != StatusCode::NOT_MODIFIED => {
+            assert_eq!(data, variant.body)
+        }
+        StatusCode::NOT_MODIFIED => assert!(
+            data.is_empty()
+                && (validation::is_conditional(request) || variant.head.status == answer.status)
+        ),
         StatusCode::RANGE_NOT_SATISFIABLE => assert!(data.is_empty()),
         StatusCode::PARTIAL_CONTENT => {
             let range = answer.headers[CONTENT_RANGE].to_str().unwrap();

@@ -4,62 +4,47 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::header::{AUTHORIZATION, RANGE};
-use http::{HeaderMap, Method, Request, Response, StatusCode};
-use tokio::time::{Instant, timeout_at};
+use http::{Request, Response, StatusCode};
+use tokio::time::Instant;
 
+use super::background::Departure;
+use super::backoff::Health;
+use super::body::CacheBody;
+use super::body::relay::Reader;
+use super::client::ClientRequest;
+use super::clock::now;
 use super::fetch::Fetch;
-use super::flights::{Group, Leader, Outcome, Ticket};
+use super::flights::{Arriving, Leader, Outcome, Ticket};
+use super::hints::Hint;
 use super::origin::Origin;
-use super::resource::Resource;
+use super::rules::answer;
 use super::rules::cache_status::{CacheStatus, Forward};
 use super::rules::directives::Directives;
-use super::rules::reuse::{self, Reuse};
-use super::rules::target::Target;
-use super::rules::{Timestamp, validation, vary};
-use super::shared::Shared;
+use super::rules::reuse::Reuse;
 use super::stats::Event;
 use super::store::Effort;
-use super::variant::Variant;
-use super::{CacheBody, now};
+use super::store::resource::Resource;
+use super::store::variant::Variant;
+use super::wait::{self, Next};
+use super::writer::Writer;
 use crate::middleware::upstream::Upstream;
 
-/// A request as its client sent it, and what has become of it so far.
 pub(super) struct Lookup {
-    pub(super) shared: Arc<Shared>,
-    pub(super) target: Target,
-    pub(super) method: Method,
-    pub(super) headers: HeaderMap,
-    pub(super) directives: Directives,
-    pub(super) status: CacheStatus,
-    arrived: Timestamp,
-}
-
-/// What a request does after waiting for another.
-enum Next {
-    /// Looks at this, or else at the store, and may wait again.
-    Retry(Option<Resource>),
-    GoAlone,
-    /// Serves a stale response if it may, and else goes alone.
-    Cover,
+    request: ClientRequest,
+    /// When it stops waiting for others.
+    deadline: Instant,
+    /// Whether it has waited for a response that was not for it. It does that once more at most.
+    was_refused: bool,
+    is_alone: bool,
 }
 
 impl Lookup {
-    pub(super) fn new<B>(
-        shared: Arc<Shared>,
-        target: Target,
-        request: &Request<B>,
-        directives: Directives,
-    ) -> Self {
-        let (method, headers) = (request.method().clone(), request.headers().clone());
+    pub(super) fn new(request: ClientRequest) -> Self {
         Self {
-            shared,
-            target,
-            method,
-            headers,
-            directives,
-            status: CacheStatus::default(),
-            arrived: now(),
+            deadline: Instant::now() + request.shared.options.max_wait,
+            request,
+            was_refused: false,
+            is_alone: false,
         }
     }
 
@@ -67,218 +52,219 @@ impl Lookup {
         mut self,
         mut known: Option<Resource>,
         mut upstream: Upstream<S>,
-        request: Request<In>,
+        message: Request<In>,
     ) -> Result<Response<CacheBody<S::Body>>, S::Error> {
-        let shared = self.shared.clone();
-        let deadline = Instant::now() + shared.options.max_wait;
-        let mut alone = !self.may_wait();
+        let shared = self.request.shared.clone();
         loop {
-            let now = now();
-            let selected = self.select(known.as_ref());
-            if let Some(variant) = &selected
-                && let reuse @ (Reuse::Yes | Reuse::WhileRevalidating) = self.reuse(variant, now)
-            {
-                let response = self.serve(variant, now);
-                if reuse == Reuse::WhileRevalidating {
-                    self.revalidate_in_background(variant, upstream, request);
+            let selected = self.request.select(known.as_ref());
+            let mut stand_in = None;
+            if let Some(variant) = &selected {
+                let health = shared.backoff.health(self.request.url(), variant);
+                let reuse = self.request.reuse(&variant.head);
+                let covers = health != Health::Sound && self.request.covers_error(variant);
+                if reuse != Reuse::No || (covers && health == Health::Paused) {
+                    let response = self.serve(variant);
+                    if reuse == Reuse::WhileRevalidating && health != Health::Paused {
+                        self.revalidate_in_background(variant, upstream, message);
+                    }
+                    return Ok(response);
                 }
-                return Ok(response);
+                stand_in = covers.then_some(variant);
             }
 
-            let uncacheable = shared
-                .uncacheable
-                .contains(self.url(), self.is_authorized());
-            let ticket = if alone || uncacheable {
-                shared.flights.alone(self.url())
-            } else {
-                let newest = selected
-                    .as_ref()
-                    .or(known.as_ref().and_then(|resource| resource.0.first()));
-                match shared.flights.enter(
-                    self.url(),
-                    self.group(newest),
-                    self.may_lead(selected.as_deref()),
-                ) {
-                    Ok(ticket) => ticket,
-                    Err(leader) => {
-                        // A waiter must not sit on capacity.
-                        upstream = upstream.unreserved();
-                        self.status.forward =
-                            Some(self.reason(known.as_ref(), selected.as_deref()));
-                        self.status.collapsed = Some(false);
-                        let next = self.wait(leader, deadline).await;
-                        alone = !matches!(next, Next::Retry(_));
-                        known = shared.store.peek(self.url());
-                        match next {
-                            Next::Retry(Some(offered)) => known = Some(offered),
-                            Next::Cover => {
-                                if let Some(stale) =
-                                    self.select(known.as_ref()).filter(|v| self.covers_error(v))
-                                {
-                                    return Ok(self.serve(&stale, super::now()));
-                                }
-                            }
-                            Next::Retry(None) | Next::GoAlone => {}
-                        }
-                        continue;
+            let hint = self.recall(known.as_ref());
+            let is_hopeless = hint.is_some_and(Hint::is_hopeless);
+            let mut ticket = match (self.enter(selected.as_deref(), is_hopeless), stand_in) {
+                (Ok(ticket), _) => ticket,
+                // Another request is already trying an origin that has been failing.
+                (Err(_), Some(stale)) => return Ok(self.serve(stale)),
+                (Err(leader), None) => {
+                    // A waiter must not sit on capacity.
+                    upstream = upstream.unreserved();
+                    self.request.status.forward = Some(self.reason(known.as_ref()));
+                    if let Some(response) = self.wait(leader).await {
+                        return Ok(response);
                     }
+                    known = shared.store.peek(self.request.url());
+                    continue;
                 }
             };
 
             // Read again now that the ticket is held: a leader may have finished since the last look.
-            let effort = self.effort(&ticket, uncacheable && selected.is_none(), deadline);
+            let effort = self.effort(&ticket, is_hopeless && selected.is_none());
             let (latest, permit) = shared
                 .store
-                .claim(self.url(), effort, |r| self.usable(r).is_some())
+                .claim(self.request.url(), effort, |r| self.usable(r).is_some())
                 .await;
             if let Some(variant) = latest.as_ref().and_then(|resource| self.usable(resource)) {
-                ticket.finish(Outcome::Shared {
-                    variant,
-                    current: true,
-                });
+                let current = true;
+                ticket.release(Outcome::Shared { variant, current });
                 known = latest;
                 continue;
             }
             shared.counters.count(Event::Miss);
-            if self.directives.only_if_cached {
+            if self.request.directives.only_if_cached {
                 let mut response = Response::new(CacheBody::default());
                 *response.status_mut() = StatusCode::GATEWAY_TIMEOUT;
                 return Ok(response);
             }
-            let stored = self.select(latest.as_ref());
-            self.status.forward = Some(self.reason(latest.as_ref(), stored.as_deref()));
-            return Fetch {
-                lookup: self,
-                stored,
-                ticket,
-                permit,
-            }
-            .run(upstream, request)
-            .await;
+            self.request.status.forward = Some(self.reason(latest.as_ref()));
+            let leads = ticket.leads();
+            let writer = Writer::new(self.request, latest, ticket, permit);
+            let fetch = |departure| Fetch::new(writer, hint).run(upstream, message, departure);
+            return if leads {
+                shared.background.attend(fetch).await
+            } else {
+                Box::pin(fetch(Departure::never())).await
+            };
         }
     }
 
-    /// Waits for `leader`, whose response this request takes only if it passes the checks of a hit.
-    async fn wait(&self, leader: Leader, deadline: Instant) -> Next {
-        let Ok(outcome) = timeout_at(deadline, leader.outcome()).await else {
-            self.mark_uncacheable(true);
-            return Next::GoAlone;
-        };
-        match outcome {
-            None => Next::Retry(None),
-            Some(Outcome::Unshareable) => Next::GoAlone,
-            Some(Outcome::Failed) => Next::Cover,
-            // A change may have finished between the leader's request and this one.
-            Some(Outcome::Shared {
-                variant,
-                current: false,
-            }) if variant.head.freshness.timing.requested < self.arrived => Next::Retry(None),
-            Some(Outcome::Shared { variant, .. }) => {
-                let offered = Resource([variant].into());
-                match offered.select(&self.headers) {
-                    Some(variant) if self.reuse(variant, now()) == Reuse::No => Next::GoAlone,
-                    // If it is another variant, it at least tells which group to join next.
-                    _ => Next::Retry(Some(offered)),
-                }
-            }
+    /// Gathers what is known of the URL's variants, and returns the hint for this request's own.
+    fn recall(&mut self, known: Option<&Resource>) -> Option<Hint> {
+        let request = &mut self.request;
+        if let Some(newest) = known.and_then(|resource| resource.0.first()) {
+            request.learn_vary(&newest.head.selector.names);
         }
+        if let Some(names) = request.shared.hints.vary(request.url()) {
+            request.learn_vary(&names);
+        }
+        request.hint()
     }
 
-    fn serve<B>(&self, variant: &Variant, now: Timestamp) -> Response<CacheBody<B>> {
-        let waited = self.status.collapsed.is_some();
-        self.shared
-            .counters
-            .count(if waited { Event::Collapsed } else { Event::Hit });
-        let status = CacheStatus {
-            collapsed: waited.then_some(true),
-            ..self.status
-        };
-        self.shared
-            .serve(variant, (&self.method, &self.headers), status, now)
-    }
-
-    pub(super) fn url(&self) -> &str {
-        self.target.as_str()
-    }
-
-    pub(super) fn is_authorized(&self) -> bool {
-        self.headers.contains_key(AUTHORIZATION)
-    }
-
-    pub(super) fn mark_uncacheable(&self, uncacheable: bool) {
-        self.shared
-            .uncacheable
-            .set(self.url(), self.is_authorized(), uncacheable);
-    }
-
-    pub(super) fn covers_error(&self, variant: &Variant) -> bool {
-        reuse::covers_error(&variant.head, &self.directives, now())
-    }
-
-    pub(super) fn select(&self, resource: Option<&Resource>) -> Option<Arc<Variant>> {
-        resource?.select(&self.headers).cloned()
-    }
-
-    fn reuse(&self, variant: &Variant, now: Timestamp) -> Reuse {
-        reuse::reuse(&variant.head, &self.directives, now)
-    }
-
-    fn usable(&self, resource: &Resource) -> Option<Arc<Variant>> {
-        self.select(Some(resource))
-            .filter(|variant| self.reuse(variant, now()) != Reuse::No)
-    }
-
-    /// Whether another request's response could be of any use.
-    fn may_wait(&self) -> bool {
+    /// A leader to wait for, or a ticket to go to the origin with.
+    fn enter(&self, selected: Option<&Variant>, is_hopeless: bool) -> Result<Ticket, Leader> {
+        let (flights, url) = (&self.request.shared.flights, self.request.url());
         let Directives {
             no_cache,
+            no_store,
             only_if_cached,
             max_age,
             ..
-        } = self.directives;
-        !no_cache && !only_if_cached && max_age.is_none_or(|limit| !limit.get().is_zero())
-    }
-
-    /// Whether the origin's answer to this request will be a whole response, or will renew one.
-    fn may_lead(&self, stored: Option<&Variant>) -> bool {
-        let validates = stored.is_some_and(|variant| variant.head.has_validator());
-        self.method == Method::GET
-            && !self.directives.no_store
-            && !self.headers.contains_key(RANGE)
-            && (validates || !validation::is_conditional(&self.headers))
-    }
-
-    pub(super) fn group(&self, like: Option<&Arc<Variant>>) -> Group {
-        let names = like.map_or(&[][..], |variant| &variant.head.selector.names);
-        Group {
-            authorized: self.is_authorized(),
-            digest: vary::digest(names, &self.headers),
+        } = self.request.directives;
+        if self.is_alone || is_hopeless || only_if_cached {
+            return Ok(flights.alone(url));
+        }
+        let group = self.request.group(selected.filter(|_| !self.was_refused));
+        let may_wait = !no_cache && max_age.is_none_or(|limit| !limit.get().is_zero());
+        match flights.enter(url, group, !no_store) {
+            Err(_) if !may_wait => Ok(flights.alone(url)),
+            entered => entered,
         }
     }
 
-    fn effort(&self, ticket: &Ticket, hopeless: bool, deadline: Instant) -> Effort {
-        if self.directives.no_store || self.directives.only_if_cached {
+    /// Returns the response, unless the request has to look again.
+    async fn wait<B>(&mut self, leader: Leader) -> Option<Response<CacheBody<B>>> {
+        self.request.status.collapsed = Some(false);
+        match wait::for_leader(&mut self.request, leader, self.deadline).await {
+            Next::Serve(variant) => return Some(self.serve(&variant)),
+            Next::Follow(arriving, reader) => return Some(self.follow(&arriving, reader)),
+            Next::Retry => {}
+            Next::Refused => self.is_alone = std::mem::replace(&mut self.was_refused, true),
+            Next::GoAlone => self.is_alone = true,
+            Next::Cover => {
+                self.is_alone = true;
+                let known = self.request.shared.store.peek(self.request.url());
+                let stale = self.request.select(known.as_ref())?;
+                return (self.request.covers_error(&stale)).then(|| self.serve(&stale));
+            }
+        }
+        None
+    }
+
+    /// Sends the client's request on for `stale-while-revalidate`, unless another is on its way.
+    ///
+    /// A HEAD stays a HEAD: inside a router, this service may be the one that answers only HEAD.
+    fn revalidate_in_background<S: Origin<In>, In: Send + 'static>(
+        mut self,
+        stale: &Variant,
+        upstream: Upstream<S>,
+        message: Request<In>,
+    ) {
+        let shared = self.request.shared.clone();
+        if self.request.directives.no_store || self.request.directives.only_if_cached {
+            return;
+        }
+        let group = self.request.group(Some(stale));
+        let Ok(ticket) = shared.flights.enter(self.request.url(), group, true) else {
+            return;
+        };
+        self.recall(shared.store.peek(self.request.url()).as_ref());
+        let request = self.request;
+        shared.background.spawn(|departure| async move {
+            let shared = request.shared.clone();
+            let is_fresh = |resource: &Resource| {
+                let selected = request.select(Some(resource));
+                selected.is_some_and(|variant| variant.head.freshness.staleness(now()).is_none())
+            };
+            let wait = Duration::ZERO;
+            let claim = shared.store.claim(request.url(), Effort::Lease { wait }, is_fresh);
+            let (latest, permit) = claim.await;
+            if permit.is_none() || latest.as_ref().is_some_and(is_fresh) {
+                return;
+            }
+            let writer = Writer::new(request, latest, ticket, permit);
+            let fetch = Fetch::new(writer, Some(Hint::FetchWhole));
+            if fetch.run(upstream, message, departure).await.is_err() {
+                tracing::warn!(target: "samovar", cache = shared.options.name, "a revalidation in the background failed");
+            }
+        });
+    }
+
+    /// Counts the request as answered without a call of its own.
+    fn count_as_served(&self) -> CacheStatus {
+        let waited = self.request.status.collapsed.is_some();
+        let event = if waited { Event::Collapsed } else { Event::Hit };
+        self.request.shared.counters.count(event);
+        CacheStatus {
+            collapsed: waited.then_some(true),
+            ..self.request.status
+        }
+    }
+
+    fn serve<B>(&self, variant: &Variant) -> Response<CacheBody<B>> {
+        self.request.serve(variant, self.count_as_served())
+    }
+
+    fn follow<B>(&self, arriving: &Arriving, reader: Reader) -> Response<CacheBody<B>> {
+        let (shared, mut status) = (&self.request.shared, self.count_as_served());
+        let mut headers = shared.aged(&arriving.head, &mut status, now());
+        let (mut code, length) = (arriving.head.status, arriving.relay.length());
+        let content = answer::fit(self.request.asked(), &mut code, &mut headers, length);
+        let mut response = Response::new(CacheBody::relayed(content, reader));
+        (*response.status_mut(), *response.headers_mut()) = (code, headers);
+        shared.label(response, status)
+    }
+
+    fn usable(&self, resource: &Resource) -> Option<Arc<Variant>> {
+        let selected = self.request.select(Some(resource));
+        selected.filter(|variant| self.request.reuse(&variant.head) != Reuse::No)
+    }
+
+    fn effort(&self, ticket: &Ticket, is_hopeless: bool) -> Effort {
+        let directives = &self.request.directives;
+        if directives.no_store || directives.only_if_cached {
             Effort::Read
-        } else if hopeless {
+        } else if is_hopeless {
             Effort::MemoryOnly
-        } else if ticket.leads() {
-            Effort::Lease {
-                wait: deadline.saturating_duration_since(Instant::now()),
-            }
         } else {
-            Effort::Lease {
-                wait: Duration::ZERO,
-            }
+            // Another instance's response is of no use to a request that insists on the origin.
+            let insists =
+                directives.no_cache || directives.max_age.is_some_and(|s| s.get().is_zero());
+            let wait = if ticket.leads() && !insists {
+                self.deadline.saturating_duration_since(Instant::now())
+            } else {
+                Duration::ZERO
+            };
+            Effort::Lease { wait }
         }
     }
 
-    fn reason(&self, resource: Option<&Resource>, selected: Option<&Variant>) -> Forward {
-        match (resource, selected) {
+    fn reason(&self, resource: Option<&Resource>) -> Forward {
+        match (resource, self.request.select(resource)) {
             (None, _) => Forward::UriMiss,
             (_, None) => Forward::VaryMiss,
-            (_, Some(v)) if reuse::reuse(&v.head, &Directives::default(), now()) == Reuse::Yes => {
-                Forward::Request
-            }
+            (_, Some(v)) if self.request.is_reusable(&v.head) == Reuse::Yes => Forward::Request,
             _ => Forward::Stale,
         }
     }

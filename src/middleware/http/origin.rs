@@ -1,10 +1,15 @@
 //! What the cache asks of the service inside it.
 
+use std::any::Any;
+
+use bytes::Bytes;
 use http::{Request, Response};
 use http_body::Body;
+use http_body_util::combinators::{BoxBody, UnsyncBoxBody};
+use http_body_util::{Empty, Full};
 use tower_service::Service;
 
-use super::BoxError;
+use super::error::BoxError;
 
 /// A name for the bounds on the inner service.
 pub(super) trait Origin<In>:
@@ -25,4 +30,32 @@ where
     Out: Body<Error: Into<BoxError>> + Send + 'static,
 {
     type Body = Out;
+}
+
+/// A copy of a request with an empty body, if its type of body is one that can be made here.
+///
+/// The layer cannot ask for `In: Default`, which hyper's `Incoming` is not.
+pub(super) fn duplicate<In: 'static>(request: &Request<In>) -> Option<Request<In>> {
+    fn make<Known: Default + 'static, In: 'static>() -> Option<In> {
+        let mut body = None::<In>;
+        *(&mut body as &mut dyn Any).downcast_mut::<Option<Known>>()? = Some(Known::default());
+        body
+    }
+    fn boxed<E: 'static, In: 'static>() -> Option<In> {
+        make::<BoxBody<Bytes, E>, In>().or_else(make::<UnsyncBoxBody<Bytes, E>, In>)
+    }
+    let body = make::<axum::body::Body, In>()
+        .or_else(make::<Empty<Bytes>, In>)
+        .or_else(make::<Full<Bytes>, In>)
+        .or_else(make::<String, In>)
+        .or_else(boxed::<BoxError, In>)
+        .or_else(boxed::<std::convert::Infallible, In>)
+        .or_else(boxed::<std::io::Error, In>)?;
+    let mut copy = Request::new(body);
+    copy.method_mut().clone_from(request.method());
+    copy.uri_mut().clone_from(request.uri());
+    *copy.version_mut() = request.version();
+    copy.headers_mut().clone_from(request.headers());
+    copy.extensions_mut().clone_from(request.extensions());
+    Some(copy)
 }

@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use futures_util::future::{BoxFuture, Either, Ready, ready};
@@ -11,17 +12,24 @@ use http::{Method, Request, Response};
 use http_body::Body;
 use tower_service::Service;
 
+use super::body::CacheBody;
 use super::change::PendingChange;
+use super::client::ClientRequest;
+use super::clock::now;
+use super::error::BoxError;
 use super::lookup::Lookup;
+use super::options::Options;
 use super::rules::cache_status::{CacheStatus, Forward};
 use super::rules::directives::Directives;
+use super::rules::ignored;
 use super::rules::reuse::{self, Reuse};
 use super::rules::target::Target;
+use super::rules::vary::Presented;
+use super::shared::Shared;
 use super::stats::Event;
-use super::{BoxError, CacheBody, HttpCache, now};
 use crate::middleware::upstream::Upstream;
 
-/// The service `S` behind an [`HttpCache`]. It is ready when `S` is, and has the errors of `S`.
+/// The service `S` behind an [`HttpCache`](super::HttpCache). It is ready when `S` is, and has the errors of `S`.
 ///
 /// ```
 /// use bytes::Bytes;
@@ -34,9 +42,9 @@ use crate::middleware::upstream::Upstream;
 /// let client: HttpCacheService<_> = HttpCache::builder().build()?.layer(client);
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct HttpCacheService<S> {
-    cache: HttpCache,
+    shared: Arc<Shared>,
     inner: S,
 }
 
@@ -49,8 +57,8 @@ type Answer<B, E> = Result<Response<CacheBody<B>>, E>;
 pub struct HttpCacheFuture<B, E>(NowOrLater<Answer<B, E>>);
 
 impl<S> HttpCacheService<S> {
-    pub(super) fn new(cache: HttpCache, inner: S) -> Self {
-        Self { cache, inner }
+    pub(super) fn new(shared: Arc<Shared>, inner: S) -> Self {
+        Self { shared, inner }
     }
 }
 
@@ -71,75 +79,85 @@ where
         self.inner.poll_ready(cx)
     }
 
-    fn call(&mut self, request: Request<In>) -> Self::Future {
-        let shared = &self.cache.0;
+    fn call(&mut self, mut request: Request<In>) -> Self::Future {
+        let (shared, options) = (&self.shared, &self.shared.options);
         let is_read = matches!(*request.method(), Method::GET | Method::HEAD);
-        let target = match Target::of(&request) {
-            Some(target)
-                if is_read && is_cacheable(&request, &target, shared.options.allow_cookie) =>
-            {
-                target
-            }
+        let target = Target::of(&request, &options.ignored.parameters);
+        let is_ours = (target.as_ref()).is_some_and(|t| is_read && take(&mut request, t, options));
+        let target = match target {
+            Some(target) if is_ours => target,
             target => {
                 shared.counters.count(Event::Bypass);
-                let change = PendingChange::new(
-                    shared.clone(),
-                    target.filter(|_| !request.method().is_safe()),
-                );
-                let status = CacheStatus::forwarded(if is_read {
+                let method = request.method().clone();
+                let change =
+                    PendingChange::new(shared.clone(), target.filter(|_| !method.is_safe()));
+                let reason = if is_read {
                     Forward::Bypass
                 } else {
                     Forward::Method
-                });
+                };
                 let shared = shared.clone();
                 let label = move |response: Response<Out>| {
-                    shared.label(response.map(CacheBody::direct), status)
+                    let response = CacheBody::direct(&method, response);
+                    shared.label(response, CacheStatus::forwarded(reason))
                 };
-                return HttpCacheFuture(Either::Right(
-                    change
-                        .settle(self.inner.call(request))
-                        .map_ok(label)
-                        .boxed(),
-                ));
+                let answer = change.settle(self.inner.call(request)).map_ok(label);
+                return HttpCacheFuture(Either::Right(answer.boxed()));
             }
         };
 
         let upstream = Upstream::take(&mut self.inner);
-        let directives = if shared.options.ignore_request_directives {
+        let (method, headers) = (request.method(), request.headers());
+        let directives = if options.ignore_request_directives {
             Directives::default()
         } else {
-            Directives::of_request(request.headers())
+            Directives::of_request(headers)
         };
         let known = shared.store.peek(target.as_str());
-        if let Some(variant) = known
-            .as_ref()
-            .and_then(|resource| resource.select(request.headers()))
+        let spelling = target.spelling();
+        if let Some(resource) = &known
+            && let Some(variant) = resource.select(method, Presented { headers, spelling })
+            && let now = now()
+            && reuse::reuse(&variant.head, &directives, &options.settings.stale, now) == Reuse::Yes
         {
-            let now = now();
-            if reuse::reuse(&variant.head, &directives, now) == Reuse::Yes {
-                shared.counters.count(Event::Hit);
-                let asked = (request.method(), request.headers());
-                return HttpCacheFuture(Either::Left(ready(Ok(shared.serve(
-                    variant,
-                    asked,
-                    CacheStatus::default(),
-                    now,
-                )))));
-            }
+            shared.counters.count(Event::Hit);
+            let response = shared.serve(variant, (method, headers), CacheStatus::default(), now);
+            return HttpCacheFuture(Either::Left(ready(Ok(response))));
         }
-        let lookup = Lookup::new(shared.clone(), target, &request, directives);
+        let lookup = Lookup::new(ClientRequest::new(
+            shared.clone(),
+            target,
+            &request,
+            directives,
+        ));
         HttpCacheFuture(Either::Right(lookup.run(known, upstream, request).boxed()))
     }
 }
 
-/// Whether the URL and fields of a GET or HEAD say all that its response can depend on.
-fn is_cacheable<B: Body>(request: &Request<B>, target: &Target, allow_cookie: bool) -> bool {
+/// Returns whether the URL and fields of a GET or HEAD say all that its response can depend on. If
+/// so, it takes what is ignored out of the request.
+fn take<B: Body>(request: &mut Request<B>, target: &Target, options: &Options) -> bool {
     let (body, headers) = (request.body(), request.headers());
     let is_empty = body.is_end_stream() || body.size_hint().upper() == Some(0);
-    is_empty
+    let is_cacheable = is_empty
         && !headers.contains_key(TRANSFER_ENCODING)
-        && !reuse::bypasses(headers, allow_cookie)
+        && !reuse::bypasses(headers, options.allow_cookie, &options.ignored)
         && !target.is_ambiguous(request)
+        && options.ignored.strip_parameters(request).is_ok();
+    if is_cacheable {
+        options.ignored.strip_cookies(request.headers_mut());
+        ignored::strip_upgrade(request.headers_mut());
+    }
+    is_cacheable
+}
+
+impl<S: fmt::Debug> fmt::Debug for HttpCacheService<S> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("HttpCacheService")
+            .field("name", &self.shared.options.name)
+            .field("inner", &self.inner)
+            .finish_non_exhaustive()
+    }
 }
 
 impl<B, E> Future for HttpCacheFuture<B, E> {

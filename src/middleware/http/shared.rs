@@ -1,41 +1,36 @@
 //! The state that every clone of a cache, and every request in it, shares.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use futures_util::future::join_all;
 use http::header::AGE;
 use http::{HeaderMap, Method, Response};
 
+use super::background::Background;
+use super::backoff::Backoff;
+use super::body::CacheBody;
+use super::body::budget::Budget;
+use super::error::PurgeError;
 use super::flights::Flights;
-use super::resource::Bounds;
+use super::hints::Hints;
+use super::options::Options;
 use super::rules::Timestamp;
 use super::rules::cache_status::CacheStatus;
-use super::rules::head::Settings;
+use super::rules::head::Head;
 use super::rules::target::Target;
 use super::stats::{Counters, Event};
 use super::store::Store;
-use super::uncacheable::Uncacheable;
-use super::variant::Variant;
-use super::{CacheBody, PurgeError};
+use super::store::variant::Variant;
 
 pub(super) struct Shared {
     pub(super) options: Options,
     pub(super) store: Store,
     pub(super) flights: Arc<Flights>,
-    pub(super) uncacheable: Uncacheable,
+    pub(super) background: Background,
+    pub(super) budget: Arc<Budget>,
+    pub(super) hints: Hints,
+    pub(super) backoff: Backoff,
     pub(super) counters: Counters,
-}
-
-#[derive(Debug)]
-pub(super) struct Options {
-    pub(super) name: String,
-    pub(super) settings: Settings,
-    pub(super) allow_cookie: bool,
-    pub(super) ignore_request_directives: bool,
-    pub(super) max_body_size: u64,
-    pub(super) max_wait: Duration,
-    pub(super) bounds: Bounds,
 }
 
 impl Shared {
@@ -60,18 +55,23 @@ impl Shared {
     pub(super) fn serve<B>(
         &self,
         variant: &Variant,
-        (method, request): (&Method, &HeaderMap),
+        request: (&Method, &HeaderMap),
         mut status: CacheStatus,
         now: Timestamp,
     ) -> Response<CacheBody<B>> {
-        let freshness = &variant.head.freshness;
-        if freshness.staleness(now).is_some() {
+        let headers = self.aged(&variant.head, &mut status, now);
+        self.label(variant.answer(request, headers), status)
+    }
+
+    /// The fields of a response that is being reused, with its age.
+    pub(super) fn aged(&self, head: &Head, status: &mut CacheStatus, now: Timestamp) -> HeaderMap {
+        if head.freshness.staleness(now).is_some() {
             self.counters.count(Event::Stale);
         }
-        let mut headers = variant.head.headers.clone();
-        headers.insert(AGE, freshness.age(now).as_secs().into());
-        status.ttl = Some(freshness.ttl(now));
-        self.label(variant.answer(method, request, headers), status)
+        let mut headers = head.headers.clone();
+        headers.insert(AGE, head.freshness.age(now).as_secs().into());
+        status.ttl = Some(head.freshness.ttl(now));
+        headers
     }
 
     pub(super) fn label<B>(&self, mut response: Response<B>, status: CacheStatus) -> Response<B> {

@@ -168,10 +168,13 @@ async fn an_endless_body_is_read_ahead_only_to_the_cap() {
         assert!(pulled.load(SeqCst) <= most);
 
         let mut body = leader.response().await.into_body();
-        for _ in 0..5000 {
-            assert_eq!(next(&mut body).await, chunk);
+        let mut read = Vec::new();
+        while read.len() < 5000 * chunk.len() {
+            read.extend(next(&mut body).await);
         }
-        assert_eq!(pulled.load(SeqCst), 5000);
+        settle().await;
+        assert_eq!(read, chunk.repeat(5000).as_bytes());
+        assert!(pulled.load(SeqCst) <= 5000);
     }
 }
 

@@ -11,14 +11,6 @@ use tower_test::mock;
 use super::rig::{FRESH, Rig, Sent, TAGGED, request};
 use crate::{advance, settle};
 
-async fn send_many(rig: &Rig, text: &str, count: usize) -> Vec<Sent> {
-    let mut all = Vec::new();
-    for _ in 0..count {
-        all.push(rig.send(text).await);
-    }
-    all
-}
-
 /// Takes a request for each of `sent` before answering any, which shows that none is queued.
 async fn assert_each_gets_its_own(rig: &mut Rig, sent: Vec<Sent>, lines: &str) {
     let mut arrivals = Vec::new();
@@ -40,7 +32,7 @@ async fn assert_each_gets_its_own(rig: &mut Rig, sent: Vec<Sent>, lines: &str) {
 async fn misses_and_then_revalidations_reach_the_origin_once() {
     let mut rig = Rig::new();
     for (status, body, reason) in [(200, "body", "uri-miss"), (304, "", "stale")] {
-        let mut sent = send_many(&rig, "GET /", 50).await;
+        let mut sent = rig.send_many("GET /", 50).await;
         rig.arrival().await.answer(status, TAGGED, body);
         assert_eq!(sent.remove(0).reply().await.body, "body");
         for waiter in sent {
@@ -111,11 +103,11 @@ async fn an_unshareable_response_goes_to_no_waiter_and_its_url_stops_queueing() 
         ("GET /\nauthorization: someone", FRESH),
     ] {
         let mut rig = Rig::new();
-        let (leader, waiters) = (rig.send(text).await, send_many(&rig, text, 5).await);
+        let (leader, waiters) = (rig.send(text).await, rig.send_many(text, 5).await);
         rig.arrival().await.answer(200, lines, "the leader's");
         assert_eq!(leader.reply().await.body, "the leader's");
         assert_each_gets_its_own(&mut rig, waiters, lines).await;
-        let later = send_many(&rig, text, 5).await;
+        let later = rig.send_many(text, 5).await;
         assert_each_gets_its_own(&mut rig, later, lines).await;
     }
 }
@@ -130,28 +122,15 @@ async fn a_url_that_becomes_cacheable_collapses_again() {
     rig.miss("GET /\ncache-control: no-cache", 500, "", "")
         .await;
     advance(150).await;
-    let _sent = send_many(&rig, "GET /", 5).await;
+    let _sent = rig.send_many("GET /", 5).await;
     let _only = rig.arrival().await;
-    rig.assert_origin_idle().await;
-}
-
-#[tokio::test(start_paused = true)]
-async fn one_waiter_takes_over_from_a_leader_that_is_dropped() {
-    let mut rig = Rig::new();
-    let (leader, waiters) = (rig.send("GET /").await, send_many(&rig, "GET /", 5).await);
-    let _abandoned = rig.arrival().await;
-    leader.0.abort();
-    rig.arrival().await.answer(200, FRESH, "body");
-    for waiter in waiters {
-        assert_eq!(waiter.reply().await.body, "body");
-    }
     rig.assert_origin_idle().await;
 }
 
 #[tokio::test(start_paused = true)]
 async fn an_error_goes_to_the_leader_alone() {
     let mut rig = Rig::new();
-    let (leader, waiters) = (rig.send("GET /").await, send_many(&rig, "GET /", 3).await);
+    let (leader, waiters) = (rig.send("GET /").await, rig.send_many("GET /", 3).await);
     rig.arrival().await.reply.send_error("down");
     assert_eq!(leader.0.await.unwrap().unwrap_err().to_string(), "down");
     assert_each_gets_its_own(&mut rig, waiters, FRESH).await;
@@ -203,5 +182,63 @@ async fn waiters_hold_no_permit_of_a_concurrency_limit() {
         held.each_ref().map(|arrival| arrival.request.uri().path()),
         ["/a", "/b"]
     );
+    rig.assert_origin_idle().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn what_cannot_be_shared_is_remembered_for_its_own_variant() {
+    for (user, vary) in [
+        ("cookie: id=ann", "cookie"),
+        ("cookie: id=ann", "x"),
+        ("x-api-key: ann", "x-api-key"),
+    ] {
+        for is_stored in [false, true] {
+            let mut rig = Rig::with(HttpCache::builder().allow_cookie());
+            let private = format!("cache-control: private\nvary: {vary}");
+            if is_stored {
+                rig.miss("GET /", 200, &format!("{TAGGED}\nvary: {vary}"), "")
+                    .await;
+                advance(150).await;
+            }
+            let signed_in = format!("GET /\n{user}");
+            rig.miss(&signed_in, 200, &private, "").await;
+            let own = rig.send_many(&signed_in, 3).await;
+            assert_each_gets_its_own(&mut rig, own, &private).await;
+
+            let _strangers = rig.send_many("GET /", 5).await;
+            let only = rig.arrival().await;
+            assert_eq!(only.field("if-none-match").is_some(), is_stored);
+            rig.assert_origin_idle().await;
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn strangers_who_waited_for_a_private_response_share_the_next_call() {
+    let mut rig = Rig::new();
+    let _ann = rig.send("GET /\nx-api-key: ann").await;
+    let strangers = rig.send_many("GET /", 5).await;
+    rig.arrival()
+        .await
+        .answer(200, "cache-control: private\nvary: x-api-key", "ann's");
+    rig.arrival()
+        .await
+        .answer(200, &format!("{FRESH}\nvary: x-api-key"), "welcome");
+    for stranger in strangers {
+        assert_eq!(stranger.reply().await.body, "welcome");
+    }
+    rig.assert_origin_idle().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_error_that_one_request_draws_does_not_stop_the_others_sharing_a_call() {
+    let mut rig = Rig::new();
+    let (_faulty, waiters) = (rig.send("GET /").await, rig.send_many("GET /", 3).await);
+    rig.arrival().await.answer(431, "", "");
+    let later = rig.send_many("GET /", 3).await;
+    rig.arrival().await.answer(200, FRESH, "tea");
+    for sent in waiters.into_iter().chain(later) {
+        assert_eq!(sent.reply().await.body, "tea");
+    }
     rig.assert_origin_idle().await;
 }

@@ -189,7 +189,14 @@ async fn a_change_whose_outcome_is_unknown_invalidates() {
 
 #[tokio::test]
 async fn a_purge_needs_an_absolute_url() {
-    for url in ["/page", "a.test/page", "", "http://user:secret@a.test/"] {
+    for url in [
+        "/page",
+        "a.test/page",
+        "",
+        "http://user:secret@a.test/",
+        "http://café.test/",
+        "http:///a",
+    ] {
         assert!(
             matches!(
                 Rig::new().cache.purge(url).await,
@@ -248,4 +255,41 @@ pub(crate) async fn assert_reads_follow_writes(cache: &HttpCache, writes: u64) {
 async fn no_read_goes_back_past_a_finished_write() {
     let cache = HttpCache::builder().build().unwrap();
     assert_reads_follow_writes(&cache, 20_000).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_purge_or_a_change_finds_a_url_however_its_port_and_escapes_are_written() {
+    let stored = [
+        "GET /caf%C3%A9%20x?%7E",
+        "GET /caf%c3%A9%20x?~\nhost: a.test:443",
+        "GET /café%20%78?%7e\nhost: a.test:80",
+        "GET https://a.test/caf%C3%A9%20x?~",
+    ];
+    for way in [
+        "https://a.test/café x?~#top",
+        "http://A.test/caf%c3%a9%20x?%7e",
+        "https://a.test:443/caf%C3%A9%20x?~",
+        "POST /caf%c3%a9%20x?~",
+        "POST /café%20x?~\nhost: a.test:443",
+    ] {
+        let mut rig = Rig::new();
+        let others = [
+            "GET /caf%C3%A9%20x?~\nhost: a.test:8443",
+            "GET /caf%25C3%25A9%20x?~",
+        ];
+        for text in stored.iter().chain(&others) {
+            rig.miss(text, 200, FRESH, "").await;
+        }
+        if way.starts_with("POST") {
+            rig.miss(way, 204, "", "").await;
+        } else {
+            rig.cache.purge(way).await.unwrap();
+        }
+        for text in stored {
+            rig.assert_miss(text).await;
+        }
+        for text in others {
+            rig.hit(text).await;
+        }
+    }
 }

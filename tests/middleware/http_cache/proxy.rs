@@ -12,6 +12,7 @@ use std::time::Duration;
 use axum::Router;
 use axum::extract::Request;
 use clap::Parser;
+use http::StatusCode;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, BufReader};
 use tokio::process::{Child, Command};
 
@@ -124,4 +125,36 @@ async fn an_upstream_that_cannot_work_is_refused_at_the_start() {
         let error = soon("refusal", server::run(args)).await.unwrap_err();
         assert!(error.to_string().starts_with("--upstream must"), "{error}");
     }
+}
+
+#[tokio::test]
+async fn the_proxys_flags_reach_the_cache() {
+    let calls = Arc::new(AtomicUsize::new(0));
+    let answer = async move |request: Request| {
+        let status = [StatusCode::OK, StatusCode::BAD_GATEWAY][calls.fetch_add(1, SeqCst).min(1)];
+        let seen = format!("{} {:?}", request.uri(), request.headers().get("cookie"));
+        (
+            status,
+            fields(
+                "cdn-cache-control: s-maxage=100\ncache-control: no-store\nage: 150\netag: \"1\"",
+            ),
+            seen,
+        )
+    };
+    let flags = [
+        "--cdn",
+        "--stale-if-error=1000",
+        "--allow-stale-with-s-maxage",
+        "--ignore-cookie=_ga*,_fbp",
+        "--ignore-query-parameter=utm_*",
+    ];
+    let proxy = Proxy::start(serve(Router::new().fallback(answer)).await, &flags).await;
+    assert_eq!(
+        proxy.send("GET /?utm_a=1\ncookie: _ga=1").await.body,
+        "/ None"
+    );
+    // The client can have the whole body before the store does.
+    let covered =
+        async { while proxy.send("GET /?utm_a=2\ncookie: _fbp=1").await.status != 200 {} };
+    soon("stale response", covered).await;
 }

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use samovar::middleware::http::HttpCache;
+use tower::{Layer, ServiceExt};
 
 use super::rig::{FRESH, Rig, TAGGED};
 use crate::advance;
@@ -58,7 +59,8 @@ async fn a_response_with_no_lifetime_is_kept_only_on_request() {
 
     let mut rig = Rig::with(HttpCache::builder().default_ttl(Duration::from_secs(100)));
     rig.miss("GET /", 200, "", "x").await;
-    rig.miss("GET /error", 500, "", "x").await;
+    rig.miss("GET /error", 500, "cache-control: public", "x")
+        .await;
     assert_eq!(rig.hit("GET /").await.body, "x");
     rig.assert_miss("GET /error").await;
     advance(150).await;
@@ -93,27 +95,56 @@ async fn a_304_renews_the_stored_response_and_its_fields() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_304_for_another_tag_renews_nothing() {
-    let mut rig = Rig::new();
-    rig.miss("GET /", 200, TAGGED, "body").await;
-    advance(150).await;
-    let reply = rig.miss("GET /", 304, "etag: \"2\"", "").await;
-    assert_eq!((reply.status, reply.field("etag")), (200, Some("\"1\"")));
-    assert_eq!(
-        rig.miss("GET /", 200, FRESH, "new").await.handling(),
-        "fwd=uri-miss; stored"
-    );
+async fn after_a_304_for_another_tag_the_body_is_fetched() {
+    for update in [
+        "etag: \"2\"",
+        "last-modified: Sun, 09 Sep 2001 01:46:40 GMT",
+    ] {
+        let mut rig = Rig::new();
+        rig.miss("GET /", 200, TAGGED, "old").await;
+        advance(150).await;
+        let sent = rig.send_many("GET /\naccept: tea", 3).await;
+        rig.arrival().await.answer(304, update, "");
+        let second = rig.arrival().await;
+        assert_eq!(
+            (second.field("if-none-match"), second.field("accept")),
+            (None, Some("tea"))
+        );
+        second.answer(200, FRESH, "new");
+        for sent in sent {
+            assert_eq!(sent.reply().await.body, "new");
+        }
+        assert_eq!(rig.hit("GET /").await.body, "new");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_request_that_cannot_be_sent_twice_never_gets_a_body_that_a_304_disowned() {
+    for (tag, expected) in [("\"1\"", 200), ("\"2\"", 502)] {
+        let origin = tower::service_fn(move |request: http::Request<_>| async move {
+            let is_conditional = request.headers().contains_key("if-none-match");
+            let (status, tag) = if is_conditional {
+                (304, tag)
+            } else {
+                (200, "W/\"1\"")
+            };
+            let response = http::Response::builder().status(status);
+            response.header("etag", tag).body(String::new())
+        });
+        let service = HttpCache::builder().build().unwrap().layer(origin);
+        for status in [200, expected, 200] {
+            let unusual = http::Request::new(http_body_util::Empty::<&[u8]>::new());
+            assert_eq!(
+                service.clone().oneshot(unusual).await.unwrap().status(),
+                status
+            );
+        }
+    }
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_client_that_has_the_response_gets_a_304() {
     let mut rig = Rig::new();
-    assert_eq!(
-        rig.miss("GET /\nif-none-match: \"1\"", 304, TAGGED, "")
-            .await
-            .status,
-        304
-    );
     rig.miss("GET /", 200, TAGGED, "one").await;
     let reply = rig.hit("GET /\nif-none-match: W/\"1\"").await;
     assert_eq!(
@@ -287,6 +318,8 @@ async fn extreme_settings_work_and_bad_ones_are_named() {
             unbounded
                 .default_ttl(duration)
                 .keep_stale(duration)
+                .default_stale_if_error(duration)
+                .background_timeout(duration)
                 .max_wait(duration),
         );
         rig.miss("GET /", 200, FRESH, "body").await;
@@ -296,6 +329,16 @@ async fn extreme_settings_work_and_bad_ones_are_named() {
         (builder().name("two words"), "`name`"),
         (builder().max_variants(0), "`max_variants`"),
         (builder().max_bytes(10).max_body_size(11), "`max_body_size`"),
+        (builder().max_buffered_bytes(10), "`max_buffered_bytes`"),
+        (builder().ignore_cookies(["a=b"]), "`ignore_cookies`"),
+        (
+            builder().ignore_query_parameters(["*a"]),
+            "`ignore_query_parameters`",
+        ),
+        (
+            builder().targeted_fields(["two words"]),
+            "`targeted_fields`",
+        ),
     ] {
         let error = bad.build().unwrap_err().to_string();
         assert!(error.starts_with(setting), "{error}");

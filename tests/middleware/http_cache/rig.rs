@@ -105,6 +105,14 @@ impl Rig {
         sent
     }
 
+    pub(crate) async fn send_many(&self, text: &str, count: usize) -> Vec<Sent> {
+        let mut all = Vec::new();
+        for _ in 0..count {
+            all.push(self.send(text).await);
+        }
+        all
+    }
+
     pub(crate) async fn arrival(&mut self) -> Arrival {
         let (request, reply) = soon("request at the origin", self.origin.next_request())
             .await

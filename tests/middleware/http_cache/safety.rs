@@ -190,3 +190,45 @@ async fn a_validation_that_names_less_in_vary_does_not_widen_who_gets_the_respon
         }
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_304_does_not_show_the_strangers_page_to_those_who_have_signed_in() {
+    let mut rig = Rig::new();
+    rig.miss("GET /", 200, TAGGED, "please sign in").await;
+    advance(150).await;
+    rig.miss("GET /", 304, "cache-control: public, max-age=100", "")
+        .await;
+    rig.hit("GET /").await;
+    rig.assert_miss("GET /\nauthorization: ann").await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_error_that_one_request_draws_leaves_the_fresh_response() {
+    for status in [400, 403, 406, 413, 429, 431, 500] {
+        for lines in ["", FRESH] {
+            let mut rig = Rig::new();
+            rig.miss("GET /", 200, FRESH, "tea").await;
+            let reload = rig
+                .miss("GET /\ncache-control: no-cache", status, lines, "")
+                .await;
+            assert_eq!(reload.status, status);
+            assert_eq!(rig.hit("GET /").await.body, "tea", "{status}");
+            advance(150).await;
+            let _crowd = rig.send_many("GET /", 3).await;
+            let _only = rig.arrival().await;
+            rig.assert_origin_idle().await;
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn two_spellings_of_a_url_do_not_share_a_response() {
+    let mut rig = Rig::new();
+    let spellings = ["/~a", "/%7Ea", "/%7ea", "/~%61"];
+    for path in spellings {
+        rig.miss(&format!("GET {path}"), 200, FRESH, path).await;
+    }
+    for path in spellings {
+        assert_eq!(rig.hit(&format!("GET {path}")).await.body, path);
+    }
+}

@@ -20,7 +20,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpListener;
 use tower::{Layer, ServiceExt};
 
-use super::rig::{FRESH, Reply, fields, request};
+use super::rig::{FRESH, Reply, TAGGED, fields, request};
 
 async fn listen() -> (TcpListener, SocketAddr) {
     let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await.unwrap();
@@ -170,6 +170,42 @@ async fn a_hyper_client_stores_a_whole_response_and_not_one_cut_off() {
         assert_eq!(
             body.ok().map(|body| body.to_bytes()),
             expected.map(Into::into)
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_response_without_a_body_has_no_false_length() {
+    let page = async || (fields(TAGGED), "hello");
+    let with_trailers = async || {
+        let body = Body::from_stream(futures_util::stream::iter([Ok::<_, Infallible>("hello")]));
+        (
+            fields(TAGGED),
+            Body::new(body.with_trailers(async { Some(Ok(fields("sum: 7"))) })),
+        )
+    };
+    let unchanged = async || (http::StatusCode::NOT_MODIFIED, fields(TAGGED));
+    let app = Router::new()
+        .route("/page", get(page))
+        .route("/trailers", get(with_trailers))
+        .route("/unchanged", get(unchanged));
+    let server = serve(app.layer(cache())).await;
+    for (text, status, length) in [
+        ("HEAD /page", 200, Some("5")),
+        ("HEAD /page", 200, Some("5")),
+        ("GET /page\nif-none-match: \"1\"", 304, None),
+        ("HEAD /page\nif-none-match: \"1\"", 304, None),
+        ("HEAD /trailers", 200, None),
+        ("HEAD /trailers", 200, None),
+        ("GET /trailers", 200, None),
+        ("HEAD /trailers", 200, None),
+        ("HEAD /unchanged\ncookie: a=b", 304, None),
+    ] {
+        let reply = send(to(server, text)).await;
+        assert_eq!(
+            (reply.status, reply.field("content-length")),
+            (status, length),
+            "{text}"
         );
     }
 }

@@ -90,6 +90,7 @@ fn detail(refusal: Refusal) -> &'static str {
         Refusal::Stream => "stream",
         Refusal::NoLifetime => "no-lifetime",
         Refusal::TooLarge => "too-large",
+        Refusal::BuffersFull => "buffers-full",
     }
 }
 

@@ -34,6 +34,11 @@ pub(crate) struct Directives {
 pub(crate) struct Seconds(u32);
 
 impl Seconds {
+    /// Capped at 2^31, as section 1.2.2 asks.
+    pub(crate) fn new(seconds: u64) -> Self {
+        Self(seconds.min(1 << 31) as u32)
+    }
+
     pub(crate) fn get(self) -> Duration {
         Duration::from_secs(self.0.into())
     }

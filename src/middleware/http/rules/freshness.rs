@@ -28,10 +28,12 @@ pub(crate) struct Freshness {
 
 impl Freshness {
     /// Returns `None` if the response states no lifetime and may not be given one.
+    ///
+    /// `Expires` does not count if the directives are `targeted` (RFC 9213, section 2.2).
     pub(crate) fn of(
         status: StatusCode,
         headers: &HeaderMap,
-        directives: &Directives,
+        (directives, targeted): (&Directives, bool),
         default_ttl: Option<Duration>,
         timing: Timing,
     ) -> Option<Self> {
@@ -44,15 +46,19 @@ impl Freshness {
             .and_then(syntax::delta_seconds);
         let stated_age = Duration::from_secs(stated_age.unwrap_or(0).into());
 
+        // A blanket `public` is not meant for an error, so it does not earn one a guessed lifetime.
+        let is_error = status.as_u16() >= 400;
+        let is_known_error = is_error && status.canonical_reason().is_some();
+        let is_cacheable_by_default = is_heuristically_cacheable(status);
         let lifetime = if let Some(seconds) = directives.s_maxage.or(directives.max_age) {
             seconds.get()
-        } else if headers.contains_key(EXPIRES) {
+        } else if !targeted && headers.contains_key(EXPIRES) {
             syntax::date(headers, EXPIRES)
                 .unwrap_or_default()
                 .saturating_sub(date)
-        } else if !directives.public && !is_heuristically_cacheable(status) {
+        } else if !is_cacheable_by_default && (!directives.public || is_known_error) {
             return None;
-        } else if let Some(ttl) = default_ttl {
+        } else if let Some(ttl) = default_ttl.filter(|_| is_cacheable_by_default || !is_error) {
             // Counted from arrival, or a route slower than its lifetime would never be cached.
             ttl.saturating_add(delay)
         } else {
@@ -105,7 +111,7 @@ mod tests {
         Freshness::of(
             status,
             &headers,
-            &Directives::parse(&headers),
+            (&Directives::parse(&headers), false),
             default.map(secs),
             timing,
         )
@@ -148,6 +154,16 @@ mod tests {
     fn other_statuses_get_no_lifetime_unless_public() {
         assert_eq!(lifetime(500, "", Some(9)), None);
         assert_eq!(lifetime(302, "cache-control: public", Some(9)), Some(9));
+    }
+
+    #[test]
+    fn a_public_error_gets_no_lifetime_that_it_did_not_state() {
+        let lines = "cache-control: public\nlast-modified: Thu, 01 Jan 1970 00:00:00 GMT";
+        for status in [400, 403, 500, 502, 503] {
+            assert_eq!(lifetime(status, lines, Some(9)), None, "{status}");
+        }
+        assert_eq!(lifetime(599, "cache-control: public", Some(9)), Some(0));
+        assert_eq!(lifetime(500, "cache-control: max-age=5", Some(9)), Some(5));
     }
 
     #[test]

@@ -2,14 +2,17 @@
 
 use std::time::Duration;
 
-use http::header::{AGE, AUTHORIZATION, CACHE_CONTROL, CONTENT_TYPE, DATE, SET_COOKIE, VARY};
-use http::{HeaderMap, HeaderValue, StatusCode};
+use http::header::{
+    AGE, AUTHORIZATION, CACHE_CONTROL, CONTENT_TYPE, DATE, EXPIRES, SET_COOKIE, VARY,
+};
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 
 use super::directives::{Directives, Seconds};
 use super::fields::{MAX_LINES, is_hop_by_hop, shareable_fields};
 use super::freshness::{Freshness, Timing};
-use super::vary::Selector;
-use super::{Timestamp, syntax, validation};
+use super::stale::StaleRules;
+use super::vary::{Presented, Selector};
+use super::{Timestamp, syntax, targeted, validation};
 
 /// The user's choices about what is stored.
 #[derive(Clone, Debug, Default)]
@@ -18,6 +21,9 @@ pub(crate) struct Settings {
     pub(crate) allow_set_cookie: bool,
     /// Whether what is stored outlives the process, and so must hold no trace of a credential.
     pub(crate) persistent: bool,
+    /// The target list of RFC 9213.
+    pub(crate) targeted_fields: Vec<HeaderName>,
+    pub(crate) stale: StaleRules,
 }
 
 /// Why a response is not stored.
@@ -32,6 +38,7 @@ pub(crate) enum Refusal {
     Stream,
     NoLifetime,
     TooLarge,
+    BuffersFull,
 }
 
 /// All of a stored response but its body. It holds nothing that belongs to one client.
@@ -39,22 +46,30 @@ pub(crate) enum Refusal {
 pub(crate) struct Head {
     pub(crate) status: StatusCode,
     pub(crate) headers: HeaderMap,
+    /// The targeted field that the directives are from, if they are not from `Cache-Control`.
+    pub(crate) targeted: Option<HeaderName>,
     /// Parsed from `headers`.
     pub(crate) directives: Directives,
+    /// Whether requests with `Authorization` may have it. A validation cannot turn this on.
+    pub(crate) serves_authorized: bool,
     pub(crate) freshness: Freshness,
     pub(crate) selector: Selector,
 }
 
 impl Head {
-    /// Decides whether the response to a GET with the fields `request` may be shared.
+    /// Decides whether the response to `presented` may be shared.
     pub(crate) fn admit(
         settings: &Settings,
-        request: &HeaderMap,
+        presented: Presented<'_>,
         status: StatusCode,
         headers: &HeaderMap,
         timing: Timing,
     ) -> Result<Self, Refusal> {
-        let directives = Directives::parse(headers);
+        let request = presented.headers;
+        let (targeted, directives) = match targeted::select(&settings.targeted_fields, headers) {
+            Some((name, directives)) => (Some(name), directives),
+            None => (None, Directives::parse(headers)),
+        };
         let refuse_if = |condition, refusal| if condition { Err(refusal) } else { Ok(()) };
         refuse_if(answers_one_request(status), Refusal::Status)?;
         if directives.must_understand {
@@ -64,7 +79,8 @@ impl Head {
         }
         refuse_if(directives.private, Refusal::Private)?;
         // Stored without these two, a response would lose the limits they put on it.
-        refuse_if(is_hop_by_hop(headers, &CACHE_CONTROL), Refusal::NoStore)?;
+        let control = targeted.cloned().unwrap_or(CACHE_CONTROL);
+        refuse_if(is_hop_by_hop(headers, &control), Refusal::NoStore)?;
         refuse_if(is_hop_by_hop(headers, &VARY), Refusal::Vary)?;
         let authorized = request.contains_key(AUTHORIZATION);
         refuse_if(
@@ -76,13 +92,14 @@ impl Head {
             Refusal::SetCookie,
         )?;
         refuse_if(headers.len() > MAX_LINES, Refusal::TooLarge)?;
-        refuse_if(is_endless(headers), Refusal::Stream)?;
-        let selector = Selector::of(headers, request).ok_or(Refusal::Vary)?;
+        refuse_if(has_media_type(headers, ENDLESS), Refusal::Stream)?;
+        let selector = Selector::of(headers, presented).ok_or(Refusal::Vary)?;
         refuse_if(
             settings.persistent && selector.covers_credentials(request),
             Refusal::Vary,
         )?;
-        let freshness = Freshness::of(status, headers, &directives, settings.default_ttl, timing)
+        let policy = (&directives, targeted.is_some());
+        let freshness = Freshness::of(status, headers, policy, settings.default_ttl, timing)
             .ok_or(Refusal::NoLifetime)?;
         // The RFC would let `max-age=0, must-revalidate` or `s-maxage=0` be shared, but their authors
         // mean the opposite, and a validator that two users' pages have in common would swap them.
@@ -100,12 +117,18 @@ impl Head {
         let head = Self {
             status,
             headers,
+            targeted: targeted.cloned(),
             directives,
+            serves_authorized: directives.shares_authorized(),
             freshness,
             selector,
         };
+        let as_stated = StaleRules {
+            despite_s_maxage: settings.stale.despite_s_maxage,
+            ..StaleRules::default()
+        };
         let usable =
-            !directives.no_cache && !head.time_to_keep(timing.received, Duration::ZERO).is_zero();
+            !directives.no_cache && !head.time_to_keep(timing.received, &as_stated).is_zero();
         refuse_if(!usable && !head.has_validator(), Refusal::NoLifetime)?;
         Ok(head)
     }
@@ -114,17 +137,41 @@ impl Head {
         validation::has_validator(&self.headers)
     }
 
-    /// How much longer the response is worth its space, if it is kept `keep_stale` past its lifetime.
-    pub(crate) fn time_to_keep(&self, now: Timestamp, keep_stale: Duration) -> Duration {
-        let granted = self
-            .directives
-            .stale_while_revalidate
-            .max(self.directives.stale_if_error);
-        let granted = granted.filter(|_| !self.directives.forbids_stale());
-        let grace = granted.map_or(Duration::ZERO, Seconds::get).max(keep_stale);
+    /// Whether the lifetime is the origin's word, and not the default or a guess.
+    pub(crate) fn states_lifetime(&self) -> bool {
+        let has_expires = self.targeted.is_none() && self.headers.contains_key(EXPIRES);
+        has_expires
+            || self
+                .directives
+                .s_maxage
+                .or(self.directives.max_age)
+                .is_some()
+    }
+
+    /// Whether its media type is one that live feeds use, though a body of that type may well end.
+    pub(crate) fn may_be_live(&self) -> bool {
+        has_media_type(&self.headers, RECORD_STREAMS)
+    }
+
+    /// Its own `stale-if-error`, or else the default one.
+    ///
+    /// The default is not for an error, nor for a response that was never to be served unvalidated.
+    pub(crate) fn stale_if_error(&self, rules: &StaleRules) -> Option<Duration> {
+        let is_eligible = !self.freshness.lifetime.is_zero() && !self.status.is_server_error();
+        let stated = self.directives.stale_if_error.map(Seconds::get);
+        stated.or(rules.default_if_error.filter(|_| is_eligible))
+    }
+
+    /// How much longer the response is worth its space.
+    pub(crate) fn time_to_keep(&self, now: Timestamp, rules: &StaleRules) -> Duration {
+        let if_error = self
+            .stale_if_error(rules)
+            .filter(|_| !rules.forbid(&self.directives));
+        let granted = rules.while_revalidating(&self.directives).max(if_error);
+        let grace = granted.unwrap_or_default().max(rules.keep);
         // What came stale can still be validated, so its grace runs from arrival.
         let overdue = if self.has_validator() {
-            keep_stale
+            rules.keep
         } else {
             Duration::ZERO
         };
@@ -144,13 +191,23 @@ fn answers_one_request(status: StatusCode) -> bool {
     )
 }
 
-fn is_endless(headers: &HeaderMap) -> bool {
+const ENDLESS: &[&str] = &["text/event-stream", "multipart/x-mixed-replace"];
+
+const RECORD_STREAMS: &[&str] = &[
+    "application/json-seq",
+    "application/jsonl",
+    "application/ndjson",
+    "application/stream+json",
+    "application/x-ndjson",
+];
+
+fn has_media_type(headers: &HeaderMap, among: &[&str]) -> bool {
     let media_type = headers
         .get(CONTENT_TYPE)
         .and_then(|v| syntax::split(v.as_bytes(), b";").next());
     media_type.is_some_and(|media_type| {
-        media_type.eq_ignore_ascii_case(b"text/event-stream")
-            || media_type.eq_ignore_ascii_case(b"multipart/x-mixed-replace")
+        let is_it = |listed: &&str| media_type.eq_ignore_ascii_case(listed.as_bytes());
+        among.iter().any(is_it)
     })
 }
 
@@ -220,7 +277,14 @@ mod tests {
         };
         let response =
             fields("etag: \"1\"\nconnection: A\na: 1\nb: 2\nb: 3\nset-cookie: s=1\nte: x");
-        let head = Head::admit(&settings, &fields(""), StatusCode::OK, &response, INSTANT).unwrap();
+        let head = Head::admit(
+            &settings,
+            (&fields("")).into(),
+            StatusCode::OK,
+            &response,
+            INSTANT,
+        )
+        .unwrap();
         let expected = "etag: \"1\"\nb: 2\nb: 3\nage: 0\ndate: Sun, 09 Sep 2001 01:46:40 GMT";
         assert_eq!(head.headers, fields(expected));
     }
@@ -235,7 +299,7 @@ mod tests {
         let admit = |request| {
             Head::admit(
                 &settings,
-                &fields(request),
+                (&fields(request)).into(),
                 StatusCode::OK,
                 &response,
                 INSTANT,
@@ -247,7 +311,11 @@ mod tests {
 
     #[test]
     fn a_response_is_kept_for_its_lifetime_and_its_longest_grace() {
-        let kept = |lines| head(lines).time_to_keep(T0 + secs(1), secs(10)).as_secs();
+        let rules = StaleRules {
+            keep: secs(10),
+            ..StaleRules::default()
+        };
+        let kept = |lines| head(lines).time_to_keep(T0 + secs(1), &rules).as_secs();
         assert_eq!(kept("cache-control: max-age=5"), 14);
         assert_eq!(kept("cache-control: max-age=5, stale-if-error=100"), 104);
         assert_eq!(kept("cache-control: max-age=5\nage: 900\netag: \"1\""), 9);

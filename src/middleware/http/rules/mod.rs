@@ -2,16 +2,22 @@
 //!
 //! Section numbers refer to RFC 9111 unless another RFC is named.
 
+pub(super) mod answer;
 pub(super) mod cache_status;
 pub(super) mod directives;
 pub(super) mod fields;
 pub(super) mod freshness;
 pub(super) mod head;
+pub(super) mod ignored;
 mod nesting;
 pub(super) mod range;
 pub(super) mod reuse;
+mod spelling;
+pub(super) mod stale;
+pub(super) mod supersede;
 pub(super) mod syntax;
 pub(super) mod target;
+pub(super) mod targeted;
 pub(super) mod validation;
 pub(super) mod vary;
 

@@ -8,8 +8,10 @@ use proptest::test_runner::RngSeed;
 
 use super::directives::Directives;
 use super::head::{Head, Settings};
+use super::ignored::Names;
 use super::range::{Portion, portion};
 use super::reuse::{Reuse, covers_error, reuse};
+use super::stale::StaleRules;
 use super::target::Target;
 use super::testing::{INSTANT, T0, admit, fields, head, secs};
 use super::validation;
@@ -59,23 +61,21 @@ proptest! {
         }
         let merged = validation::updated(&response, &request, T0);
         prop_assert_eq!(merged.get("content-length"), response.get("content-length"));
-        if let Ok(head) = Head::admit(&Settings::default(), &request, StatusCode::OK, &response, INSTANT) {
-            prop_assert!(Matcher::new(&request).matches(&head.selector));
+        if let Ok(head) = Head::admit(&Settings::default(), (&request).into(), StatusCode::OK, &response, INSTANT) {
+            prop_assert!(Matcher::new((&request).into()).matches(&head.selector));
             prop_assert_eq!(head.directives, Directives::parse(&head.headers));
             let (asked, end_of_time) = (Directives::of_request(&request), secs(u64::MAX));
-            prop_assert_eq!(reuse(&head, &asked, end_of_time), Reuse::No);
-            prop_assert!(!covers_error(&head, &asked, end_of_time));
+            prop_assert_eq!(reuse(&head, &asked, &StaleRules::default(), end_of_time), Reuse::No);
+            prop_assert!(!covers_error(&head, &asked, &StaleRules::default(), end_of_time));
         }
         let mut message = Request::get("/a/b").body(()).unwrap();
         *message.headers_mut() = request;
-        if let Some(target) = Target::of(&message) {
+        if let Some(target) = Target::of(&message, &Names::default()) {
             let origin = target.as_str().strip_suffix("a/b").unwrap();
             prop_assert_eq!(origin.matches('/').count(), 3);
-            // The twin of port 443 is the default of `https`.
-            let twin = origin.replacen("http", "https", 1).replace(":443/", "/");
-            for other in target.changed(&response) {
-                let url = other.as_str();
-                prop_assert!(url.starts_with(origin) || url.starts_with(&twin));
+            let host = |url: &str| url.split('/').nth(2).map(|h| h.replace(":443", "").replace(":80", ""));
+            for other in target.changed(&response, &Names::default()) {
+                prop_assert_eq!(host(other.as_str()), host(origin));
             }
         }
     }
@@ -84,7 +84,7 @@ proptest! {
     fn no_other_field_outweighs_private(mut response in garbled(), word in "[pP][rR][iI][vV][aA][tT][eE]") {
         response.append("cache-control", word.parse().unwrap());
         let settings = Settings { default_ttl: Some(secs(60)), ..Settings::default() };
-        prop_assert!(Head::admit(&settings, &fields(""), StatusCode::OK, &response, INSTANT).is_err());
+        prop_assert!(Head::admit(&settings, (&fields("")).into(), StatusCode::OK, &response, INSTANT).is_err());
     }
 
     #[test]
@@ -92,7 +92,7 @@ proptest! {
         lifetime in 0..40u64, age in 0..20u64, stay in 0..20u64,
     ) {
         let head = head(&format!("etag: \"1\"\ncache-control: max-age={lifetime}\nage: {age}"));
-        let reused = reuse(&head, &Directives::default(), T0 + secs(stay)) == Reuse::Yes;
+        let reused = reuse(&head, &Directives::default(), &StaleRules::default(), T0 + secs(stay)) == Reuse::Yes;
         prop_assert_eq!(reused, age + stay < lifetime);
     }
 
@@ -114,7 +114,7 @@ proptest! {
             let lines = values.iter().zip(["a", "b"]).filter_map(|(v, name)| Some(format!("{name}: {}\n", v.as_ref()?)));
             fields(&lines.collect::<String>())
         };
-        let selector = Selector::of(&fields("vary: b, a"), &request(&first)).unwrap();
-        prop_assert_eq!(Matcher::new(&request(&second)).matches(&selector), first == second);
+        let selector = Selector::of(&fields("vary: b, a"), (&request(&first)).into()).unwrap();
+        prop_assert_eq!(Matcher::new((&request(&second)).into()).matches(&selector), first == second);
     }
 }

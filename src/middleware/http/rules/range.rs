@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use http::HeaderMap;
-use http::header::{DATE, ETAG, IF_RANGE, LAST_MODIFIED, RANGE};
+use http::header::{CONTENT_RANGE, DATE, ETAG, IF_RANGE, LAST_MODIFIED, RANGE};
 
 use super::{syntax, validation};
 
@@ -25,6 +25,17 @@ pub(crate) fn portion(request: &HeaderMap, response: &HeaderMap, length: usize) 
         }
         _ => Portion::Whole,
     }
+}
+
+/// Which bytes of how many a 206 holds. `None` if it has several parts, or does not know the total.
+pub(crate) fn content_range(response: &HeaderMap) -> Option<(Range<u64>, u64)> {
+    let value = response.get(CONTENT_RANGE)?.to_str().ok()?;
+    let (unit, rest) = value.split_once(' ')?;
+    let (first, rest) = rest.split_once('-')?;
+    let (last, total) = rest.split_once('/')?;
+    let [first, last, total] = [first, last, total].map(|text| syntax::number(text.as_bytes()));
+    let part = first?..last?.checked_add(1)?;
+    unit.eq_ignore_ascii_case("bytes").then_some((part, total?))
 }
 
 fn parse(value: &[u8], length: usize) -> Option<Portion> {

@@ -8,6 +8,8 @@ use http::{HeaderMap, StatusCode};
 use super::Timestamp;
 use super::directives::{Directives, Seconds};
 use super::head::Head;
+use super::ignored::{self, Ignored};
+use super::stale::StaleRules;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Reuse {
@@ -19,10 +21,11 @@ pub(crate) enum Reuse {
 }
 
 /// Whether a GET or HEAD with these fields is for the origin alone.
-pub(crate) fn bypasses(request: &HeaderMap, allow_cookie: bool) -> bool {
+pub(crate) fn bypasses(request: &HeaderMap, allow_cookie: bool, ignored: &Ignored) -> bool {
     request.keys().any(|name| match *name {
-        UPGRADE | IF_MATCH | IF_UNMODIFIED_SINCE => true,
-        COOKIE => !allow_cookie,
+        UPGRADE => !ignored::only_offers_transport(request),
+        IF_MATCH | IF_UNMODIFIED_SINCE => true,
+        COOKIE => !allow_cookie && ignored.leaves_a_cookie(request),
         _ => false,
     })
 }
@@ -32,10 +35,15 @@ pub(crate) fn bypasses(request: &HeaderMap, allow_cookie: bool) -> bool {
 /// The RFC would give it any stored response. That would show a user who has signed in the page
 /// made for strangers, so it gets only what could have been stored for it.
 pub(crate) fn is_visible(head: &Head, request: &HeaderMap) -> bool {
-    head.directives.shares_authorized() || !request.contains_key(AUTHORIZATION)
+    head.serves_authorized || !request.contains_key(AUTHORIZATION)
 }
 
-pub(crate) fn reuse(head: &Head, request: &Directives, now: Timestamp) -> Reuse {
+pub(crate) fn reuse(
+    head: &Head,
+    request: &Directives,
+    rules: &StaleRules,
+    now: Timestamp,
+) -> Reuse {
     let age = head.freshness.age(now);
     let too_old = request
         .max_age
@@ -50,13 +58,13 @@ pub(crate) fn reuse(head: &Head, request: &Directives, now: Timestamp) -> Reuse 
     let Some(staleness) = head.freshness.staleness(now) else {
         return Reuse::Yes;
     };
-    let accepted = within(staleness, request.max_stale);
+    let accepted = within(staleness, request.max_stale.map(Seconds::get));
     let wants_fresh = request.max_age.is_some() || request.max_stale.is_some();
-    if head.directives.forbids_stale() || (wants_fresh && !accepted) {
+    if wants_fresh && !accepted {
         Reuse::No
-    } else if within(staleness, head.directives.stale_while_revalidate) {
+    } else if within(staleness, rules.while_revalidating(&head.directives)) {
         Reuse::WhileRevalidating
-    } else if accepted {
+    } else if accepted && !head.directives.forbids_stale() {
         Reuse::Yes
     } else {
         Reuse::No
@@ -64,11 +72,16 @@ pub(crate) fn reuse(head: &Head, request: &Directives, now: Timestamp) -> Reuse 
 }
 
 /// Whether `head` may stand in for an origin that failed.
-pub(crate) fn covers_error(head: &Head, request: &Directives, now: Timestamp) -> bool {
-    let offered = head.directives.stale_if_error.filter(|_| !request.no_cache);
-    let grace = offered.max(request.stale_if_error);
+pub(crate) fn covers_error(
+    head: &Head,
+    request: &Directives,
+    rules: &StaleRules,
+    now: Timestamp,
+) -> bool {
+    let offered = head.stale_if_error(rules).filter(|_| !request.no_cache);
+    let grace = offered.max(request.stale_if_error.map(Seconds::get));
     match head.freshness.staleness(now) {
-        Some(staleness) => !head.directives.forbids_stale() && within(staleness, grace),
+        Some(staleness) => !rules.forbid(&head.directives) && within(staleness, grace),
         None => !head.directives.no_cache && grace.is_some(),
     }
 }
@@ -78,8 +91,8 @@ pub(crate) fn is_error(status: StatusCode) -> bool {
     matches!(status.as_u16(), 500 | 502 | 503 | 504)
 }
 
-fn within(staleness: Duration, grace: Option<Seconds>) -> bool {
-    grace.is_some_and(|grace| staleness < grace.get())
+fn within(staleness: Duration, grace: Option<Duration>) -> bool {
+    grace.is_some_and(|grace| staleness < grace)
 }
 
 #[cfg(test)]
@@ -120,7 +133,7 @@ mod tests {
         ] {
             let (head, asked) = case(response, request);
             assert_eq!(
-                reuse(&head, &asked, T0 + secs(age)),
+                reuse(&head, &asked, &StaleRules::default(), T0 + secs(age)),
                 expected,
                 "{response} | {request} | {age}"
             );
@@ -139,7 +152,7 @@ mod tests {
         ] {
             let (head, asked) = case(response, request);
             assert_eq!(
-                covers_error(&head, &asked, T0 + secs(age)),
+                covers_error(&head, &asked, &StaleRules::default(), T0 + secs(age)),
                 expected,
                 "{response} | {request}"
             );

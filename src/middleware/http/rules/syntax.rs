@@ -1,8 +1,8 @@
 //! The pieces of field syntax that several rules share (RFC 9110, section 5.6).
 
-use std::time::UNIX_EPOCH;
+use std::time::{Duration, UNIX_EPOCH};
 
-use http::header::{AsHeaderName, CONTENT_LENGTH};
+use http::header::{AsHeaderName, CONTENT_LENGTH, RETRY_AFTER};
 use http::{HeaderMap, HeaderValue};
 
 use super::Timestamp;
@@ -72,6 +72,12 @@ pub(crate) fn delta_seconds(digits: &[u8]) -> Option<u32> {
 
 pub(crate) fn content_length(headers: &HeaderMap) -> Option<u64> {
     number(headers.get(CONTENT_LENGTH)?.as_bytes())
+}
+
+/// How long after `now` the origin wants to be asked again (RFC 9110, section 10.2.3).
+pub(crate) fn retry_after(headers: &HeaderMap, now: Timestamp) -> Option<Duration> {
+    let seconds = number(headers.get(RETRY_AFTER)?.as_bytes()).map(Duration::from_secs);
+    seconds.or_else(|| date(headers, RETRY_AFTER)?.checked_sub(now))
 }
 
 /// The date in a field's first line, in any of the three formats and any case.

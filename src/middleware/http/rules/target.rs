@@ -4,16 +4,21 @@ use http::header::{CONTENT_LOCATION, HOST, LOCATION};
 use http::uri::Scheme;
 use http::{HeaderMap, Request, Uri, Version};
 
+use super::ignored::Names;
 use super::nesting;
+use super::spelling::{self, Part};
 
 /// `scheme://host[:port]/path[?query]`, with the origin in lower case and no default port.
 ///
-/// Path and query stay as they were sent, since only the origin knows which spellings are equal.
+/// Every way to escape the path and query has the same key, so that one purge finds them all. They
+/// do not share responses, since only the origin knows which spellings are equal.
 #[derive(Clone, Debug)]
 pub(crate) struct Target {
     url: String,
     /// Where the path starts.
     origin_end: usize,
+    /// The path and query as they were sent, if that is not how `url` has them.
+    spelling: Option<Box<str>>,
     /// Whether the same resource may also be stored under the other scheme. A server learns the
     /// scheme from HTTP/2 but not from HTTP/1.1, where the key says `http` even over TLS.
     has_twin: bool,
@@ -21,7 +26,7 @@ pub(crate) struct Target {
 
 impl Target {
     /// Returns `None` if the request's host or path cannot be read.
-    pub(crate) fn of<B>(request: &Request<B>) -> Option<Self> {
+    pub(crate) fn of<B>(request: &Request<B>, ignored: &Names) -> Option<Self> {
         let uri = request.uri();
         let told = request.extensions().get::<Scheme>();
         let authority = match (uri.authority(), request.headers().get(HOST)) {
@@ -38,37 +43,50 @@ impl Target {
                 authority,
                 nesting::whole_path(request)?,
                 uri.query(),
+                ignored,
             )?
         })
     }
 
-    /// Returns `None` unless `uri` is absolute.
-    pub(crate) fn absolute(uri: &Uri) -> Option<Self> {
-        Self::new(
-            uri.scheme_str()?,
-            uri.authority()?.as_str(),
-            uri.path(),
-            uri.query(),
-        )
+    /// Returns `None` unless `url` is absolute. Its path and query need not be escaped.
+    pub(crate) fn absolute(url: &str, ignored: &Names) -> Option<Self> {
+        let (scheme, rest) = url.split('#').next()?.split_once("://")?;
+        let (authority, rest) = rest.split_at(rest.find(['/', '?']).unwrap_or(rest.len()));
+        format!("{scheme}://{authority}").parse::<Uri>().ok()?;
+        let (path, query) = split_query(rest);
+        let path = if path.is_empty() { "/" } else { path };
+        Self::new(scheme, authority, path, query, ignored)
     }
 
-    fn new(scheme: &str, authority: &str, path: &str, query: Option<&str>) -> Option<Self> {
+    fn new(
+        scheme: &str,
+        authority: &str,
+        path: &str,
+        query: Option<&str>,
+        ignored: &Names,
+    ) -> Option<Self> {
         // Anything else could pose as a path, or is a user name and password.
         let allowed = |byte: u8| byte.is_ascii_alphanumeric() || b".-_~:[]%".contains(&byte);
         if !authority.bytes().all(allowed) || !path.starts_with('/') {
             return None;
         }
+        let query = query.and_then(|query| ignored.strip_query(query));
+        let query = query.as_deref();
         let authority = without_default_port(scheme, authority);
         let length = scheme.len() + authority.len() + path.len() + query.map_or(0, str::len);
         let mut url = String::with_capacity(length + "://?".len());
         url.extend([scheme, "://", authority]);
         url.make_ascii_lowercase();
         let origin_end = url.len();
-        url.push_str(path);
+        spelling::push_normal(&mut url, path, Part::Path);
         if let Some(query) = query {
-            url.extend(["?", query]);
+            url.push('?');
+            spelling::push_normal(&mut url, query, Part::Query);
         }
+        let sent = [path, query.map_or("", |_| "?"), query.unwrap_or_default()];
+        let unmatched = (sent.iter()).try_fold(&url[origin_end..], |rest, s| rest.strip_prefix(s));
         Some(Self {
+            spelling: (unmatched != Some("")).then(|| sent.concat().into()),
             url,
             origin_end,
             has_twin: false,
@@ -79,21 +97,40 @@ impl Target {
         &self.url
     }
 
+    pub(crate) fn spelling(&self) -> Option<&str> {
+        self.spelling.as_deref()
+    }
+
     fn scheme_and_authority(&self) -> (&str, &str) {
         self.url[..self.origin_end]
             .split_once("://")
             .unwrap_or_default()
     }
 
-    /// The same URL with `http` for `https`, or the reverse.
-    pub(crate) fn with_other_scheme(&self) -> Option<Self> {
+    /// This key, and those that a server which does not know its scheme may have for the same URL.
+    ///
+    /// Over HTTP/1.1 it takes `https://host/` for `http://host/`, or for `http://host:443/` if the
+    /// client names the port.
+    pub(crate) fn with_twins(&self) -> Vec<Self> {
         let (scheme, authority) = self.scheme_and_authority();
-        let other = match scheme {
-            "http" => "https",
-            "https" => "http",
-            _ => return None,
+        let host = [":443", ":80"]
+            .iter()
+            .find_map(|port| authority.strip_suffix(port));
+        let host = host.unwrap_or(authority);
+        let has_other_port = host.rsplit(']').next().is_some_and(|end| end.contains(':'));
+        let mut origins = vec![format!("{scheme}://{authority}")];
+        if matches!(scheme, "http" | "https") {
+            origins.extend([format!("http://{host}"), format!("https://{host}")]);
+            origins.extend((!has_other_port).then(|| format!("http://{host}:443")));
+        }
+        origins.sort_unstable();
+        origins.dedup();
+        let at = |origin: String| Self {
+            origin_end: origin.len(),
+            url: origin + &self.url[self.origin_end..],
+            ..self.clone()
         };
-        Self::new(other, authority, &self.url[self.origin_end..], None)
+        origins.into_iter().map(at).collect()
     }
 
     /// Whether `request` names a second host or scheme, which the service might answer for instead.
@@ -119,17 +156,23 @@ impl Target {
 
     /// The keys that a change to this URL invalidates: its own, and those of the same origin that
     /// the fields of its `response` point to.
-    pub(crate) fn changed(&self, response: &HeaderMap) -> Vec<Self> {
-        let references = [LOCATION, CONTENT_LOCATION]
-            .into_iter()
-            .filter_map(|name| self.resolve(response.get(name)?.to_str().ok()?));
+    pub(crate) fn changed(&self, response: &HeaderMap, ignored: &Names) -> Vec<Self> {
+        let references = [LOCATION, CONTENT_LOCATION].into_iter().filter_map(|name| {
+            self.resolve(
+                str::from_utf8(response.get(name)?.as_bytes()).ok()?,
+                ignored,
+            )
+        });
         let mut changed: Vec<Self> = Vec::new();
         for url in [self.clone()].into_iter().chain(references) {
-            let twin = self.has_twin.then(|| url.with_other_scheme()).flatten();
-            let pair = [Some(url), twin].into_iter().flatten().collect::<Vec<_>>();
+            let keys = if self.has_twin {
+                url.with_twins()
+            } else {
+                vec![url]
+            };
             let is_ours = |url: &Self| url.scheme_and_authority() == self.scheme_and_authority();
-            if pair.iter().any(is_ours) {
-                changed.extend(pair);
+            if keys.iter().any(is_ours) {
+                changed.extend(keys);
             }
         }
         changed.sort_unstable_by(|a, b| a.url.cmp(&b.url));
@@ -138,18 +181,16 @@ impl Target {
     }
 
     /// RFC 3986, section 5.2.
-    fn resolve(&self, reference: &str) -> Option<Self> {
+    fn resolve(&self, reference: &str, ignored: &Names) -> Option<Self> {
         let (scheme, authority) = self.scheme_and_authority();
         let reference = reference.split('#').next()?;
         if reference.starts_with("//") {
-            return Self::absolute(&format!("{scheme}:{reference}").parse().ok()?);
+            return Self::absolute(&format!("{scheme}:{reference}"), ignored);
         }
         if reference.split(['/', '?']).next()?.contains(':') {
-            return Self::absolute(&reference.parse().ok()?);
+            return Self::absolute(reference, ignored);
         }
-        let (path, query) = reference
-            .split_once('?')
-            .map_or((reference, None), |(p, q)| (p, Some(q)));
+        let (path, query) = split_query(reference);
         let base = self.url[self.origin_end..].split('?').next()?;
         let path = match path {
             "" if query.is_none() => return Some(self.clone()),
@@ -157,8 +198,13 @@ impl Target {
             _ if path.starts_with('/') => without_dots(path),
             _ => without_dots(&format!("{}/{path}", base.rsplit_once('/')?.0)),
         };
-        Self::new(scheme, authority, &path, query)
+        Self::new(scheme, authority, &path, query, ignored)
     }
+}
+
+fn split_query(reference: &str) -> (&str, Option<&str>) {
+    let parts = reference.split_once('?');
+    parts.map_or((reference, None), |(path, query)| (path, Some(query)))
 }
 
 fn without_default_port<'a>(scheme: &str, authority: &'a str) -> &'a str {
@@ -198,7 +244,9 @@ mod tests {
 
     #[test]
     fn the_key_has_scheme_host_path_and_query() {
-        let url = |uri, lines| Target::of(&request(uri, lines)).map(|target| target.url);
+        let url = |uri, lines| {
+            Target::of(&request(uri, lines), &Names::default()).map(|target| target.url)
+        };
         assert_eq!(
             url("/A?b=C", "host: Example.COM:80").unwrap(),
             "http://example.com/A?b=C"
@@ -220,7 +268,9 @@ mod tests {
     fn two_different_hosts_are_ambiguous() {
         let ambiguous = |uri, lines| {
             let request = request(uri, lines);
-            Target::of(&request).unwrap().is_ambiguous(&request)
+            Target::of(&request, &Names::default())
+                .unwrap()
+                .is_ambiguous(&request)
         };
         assert!(ambiguous("http://a.test/", "host: b.test"));
         assert!(ambiguous("/", "host: a.test\nhost: b.test"));
@@ -229,7 +279,7 @@ mod tests {
 
     #[test]
     fn a_change_reaches_only_locations_of_its_own_origin() {
-        let base = Target::of(&request("http://a.test/b/c/d?q", "")).unwrap();
+        let base = Target::of(&request("http://a.test/b/c/d?q", ""), &Names::default()).unwrap();
         for (reference, expected) in [
             ("g", Some("/b/c/g")),
             ("../g?y#s", Some("/b/g?y")),
@@ -244,7 +294,10 @@ mod tests {
             ("//other.test/g", None),
             ("mailto:someone", None),
         ] {
-            let changed = base.changed(&fields(&format!("location: {reference}")));
+            let changed = base.changed(
+                &fields(&format!("location: {reference}")),
+                &Names::default(),
+            );
             let path = changed
                 .iter()
                 .find(|target| target.url != base.url)

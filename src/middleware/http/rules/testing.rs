@@ -37,7 +37,7 @@ pub(crate) fn admit(request: &str, status: u16, response: &str) -> Result<Head, 
     let status = StatusCode::from_u16(status).unwrap();
     Head::admit(
         &Settings::default(),
-        &fields(request),
+        (&fields(request)).into(),
         status,
         &fields(response),
         INSTANT,

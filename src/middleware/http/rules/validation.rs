@@ -15,6 +15,7 @@ pub(crate) fn has_validator(response: &HeaderMap) -> bool {
     response.contains_key(ETAG) || response.contains_key(LAST_MODIFIED)
 }
 
+#[cfg(any(test, fuzzing))]
 pub(crate) fn is_conditional(request: &HeaderMap) -> bool {
     request.contains_key(IF_NONE_MATCH) || request.contains_key(IF_MODIFIED_SINCE)
 }
@@ -25,7 +26,7 @@ pub(crate) fn is_not_modified(
     status: StatusCode,
     response: &HeaderMap,
 ) -> bool {
-    if status != StatusCode::OK {
+    if !matches!(status, StatusCode::OK | StatusCode::PARTIAL_CONTENT) {
         return false;
     }
     if request.contains_key(IF_NONE_MATCH) {
@@ -49,11 +50,18 @@ pub(crate) fn strip_for_not_modified(response: &mut HeaderMap) {
         "content-encoding",
         "content-language",
         "content-length",
+        "content-range",
         "content-type",
         "trailer",
     ] {
         response.remove(name);
     }
+}
+
+/// Removes the conditions that would draw a 304.
+pub(crate) fn strip_conditions(request: &mut HeaderMap) {
+    request.remove(IF_NONE_MATCH);
+    request.remove(IF_MODIFIED_SINCE);
 }
 
 /// Replaces the client's conditions with ones that validate `stored`.
@@ -79,6 +87,12 @@ pub(crate) fn confirms(update: &HeaderMap, stored: &HeaderMap) -> bool {
             .get(LAST_MODIFIED)
             .is_none_or(|new| Some(new) == stored.get(LAST_MODIFIED)),
     }
+}
+
+/// Whether the two have the same `ETag` but for its strength, and so the same meaning.
+pub(crate) fn is_equivalent(update: &HeaderMap, stored: &HeaderMap) -> bool {
+    let tags = update.get(ETAG).zip(stored.get(ETAG));
+    tags.is_some_and(|(new, old)| opaque(new.as_bytes()) == opaque(old.as_bytes()))
 }
 
 /// The fields of `stored` as brought up to date by `update` (section 3.2).

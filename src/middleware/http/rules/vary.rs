@@ -11,6 +11,23 @@ use super::syntax;
 
 pub(crate) type Digest = [u8; 32];
 
+/// What a request shows besides its key.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Presented<'a> {
+    pub(crate) headers: &'a HeaderMap,
+    /// Its path and query, if they are not escaped as in the key.
+    pub(crate) spelling: Option<&'a str>,
+}
+
+impl<'a> From<&'a HeaderMap> for Presented<'a> {
+    fn from(headers: &'a HeaderMap) -> Self {
+        Self {
+            headers,
+            spelling: None,
+        }
+    }
+}
+
 /// The request fields that a response varies on, and a digest of their values.
 ///
 /// A digest has a fixed size whatever a client sends, and keeps the values out of storage.
@@ -23,17 +40,8 @@ pub(crate) struct Selector {
 
 impl Selector {
     /// Returns `None` if no request can match: `Vary` has `*`, or cannot be read.
-    pub(crate) fn of(response: &HeaderMap, request: &HeaderMap) -> Option<Self> {
-        let name = |member: &[u8]| {
-            HeaderName::from_bytes(member)
-                .ok()
-                .filter(|name| name != "*")
-        };
-        let mut names = syntax::list(response, VARY)
-            .map(name)
-            .collect::<Option<Vec<_>>>()?;
-        names.sort_unstable_by(|a, b| a.as_str().cmp(b.as_str()));
-        names.dedup();
+    pub(crate) fn of(response: &HeaderMap, request: Presented<'_>) -> Option<Self> {
+        let names = names(response)?;
         Some(Self {
             digest: digest(&names, request),
             names: names.into(),
@@ -48,14 +56,33 @@ impl Selector {
     }
 }
 
+/// The fields in `Vary`, sorted and without repeats. `None` if it has `*`, or cannot be read.
+pub(crate) fn names(response: &HeaderMap) -> Option<Vec<HeaderName>> {
+    let name = |member: &[u8]| {
+        HeaderName::from_bytes(member)
+            .ok()
+            .filter(|name| name != "*")
+    };
+    let mut names = syntax::list(response, VARY)
+        .map(name)
+        .collect::<Option<Vec<_>>>()?;
+    sort(&mut names);
+    Some(names)
+}
+
+pub(crate) fn sort(names: &mut Vec<HeaderName>) {
+    names.sort_unstable_by(|a, b| a.as_str().cmp(b.as_str()));
+    names.dedup();
+}
+
 /// Tests selectors against one request, hashing once for a run of them that name the same fields.
 pub(crate) struct Matcher<'a> {
-    request: &'a HeaderMap,
+    request: Presented<'a>,
     last: (&'a [HeaderName], Digest),
 }
 
 impl<'a> Matcher<'a> {
-    pub(crate) fn new(request: &'a HeaderMap) -> Self {
+    pub(crate) fn new(request: Presented<'a>) -> Self {
         Self {
             request,
             last: (&[], digest(&[], request)),
@@ -70,16 +97,16 @@ impl<'a> Matcher<'a> {
     }
 }
 
-/// Digests the values of `names` in `request`. This is part of the stored format.
-pub(crate) fn digest(names: &[HeaderName], request: &HeaderMap) -> Digest {
-    if names.is_empty() {
+/// Digests the values of `names` in `request`, and its spelling. This is part of the stored format.
+pub(crate) fn digest(names: &[HeaderName], request: Presented<'_>) -> Digest {
+    if names.is_empty() && request.spelling.is_none() {
         return Digest::default();
     }
     let mut hash = Sha256::new();
     for name in names {
         // Only for these is it known that case and spaces mean nothing.
         let loose = [ACCEPT_CHARSET, ACCEPT_ENCODING, ACCEPT_LANGUAGE].contains(name);
-        for (index, line) in request.get_all(name).iter().enumerate() {
+        for (index, line) in request.headers.get_all(name).iter().enumerate() {
             if index == 0 {
                 hash.update(":");
             } else {
@@ -98,6 +125,7 @@ pub(crate) fn digest(names: &[HeaderName], request: &HeaderMap) -> Digest {
         // No value holds a line feed, so one field cannot pose as the next.
         hash.update("\n");
     }
+    hash.update(request.spelling.unwrap_or_default());
     hash.finalize().into()
 }
 
@@ -124,9 +152,10 @@ mod tests {
                 true,
             ),
         ] {
-            let selector = Selector::of(&fields(&format!("vary: {vary}")), &fields(first)).unwrap();
+            let selector =
+                Selector::of(&fields(&format!("vary: {vary}")), (&fields(first)).into()).unwrap();
             assert_eq!(
-                Matcher::new(&fields(second)).matches(&selector),
+                Matcher::new((&fields(second)).into()).matches(&selector),
                 expected,
                 "{first} | {second}"
             );
@@ -136,7 +165,11 @@ mod tests {
     #[test]
     fn a_star_or_an_unreadable_name_matches_nothing() {
         for vary in ["vary: *", "vary: a\nvary: , *", "vary: a b"] {
-            assert_eq!(Selector::of(&fields(vary), &fields("")), None, "{vary}");
+            assert_eq!(
+                Selector::of(&fields(vary), (&fields("")).into()),
+                None,
+                "{vary}"
+            );
         }
     }
 }

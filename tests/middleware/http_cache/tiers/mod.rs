@@ -6,7 +6,42 @@ mod in_redis;
 #[cfg(feature = "disk")]
 mod on_disk;
 
+use std::collections::HashMap;
+use std::sync::Mutex;
+
+use samovar::tier::{Record, Tier, TierError, Tiers};
+
 use super::rig::Rig;
+
+/// A tier that needs no real time.
+#[derive(Default)]
+struct Map(Mutex<HashMap<Vec<u8>, Record>>);
+
+#[samovar::async_trait]
+impl Tier for Map {
+    async fn get(&self, key: &[u8]) -> Result<Option<Record>, TierError> {
+        Ok(self.0.lock().unwrap().get(key).cloned())
+    }
+
+    async fn put(&self, key: &[u8], record: Record) -> Result<(), TierError> {
+        self.0.lock().unwrap().insert(key.to_vec(), record);
+        Ok(())
+    }
+
+    async fn remove(&self, key: &[u8]) -> Result<(), TierError> {
+        self.0.lock().unwrap().remove(key);
+        Ok(())
+    }
+
+    async fn clear(&self) -> Result<(), TierError> {
+        self.0.lock().unwrap().clear();
+        Ok(())
+    }
+}
+
+pub(super) fn in_a_map() -> Tiers {
+    Tiers::new("test").local(Map::default())
+}
 
 const SECRET: &str = "s3cr3t";
 const BODY: &str = "the shared page";

@@ -135,3 +135,19 @@ async fn a_change_that_is_dropped_still_reaches_the_disk() {
     assert!(sent.0.await.unwrap_err().is_cancelled());
     reopen(rig, folder.path()).await.assert_miss("GET /").await;
 }
+
+#[tokio::test]
+async fn heads_spellings_and_targeted_directives_keep_their_meaning_after_a_restart() {
+    let folder = tempfile::tempdir().unwrap();
+    let builder = on_disk(folder.path()).await;
+    let mut rig = Rig::with(builder.targeted_fields(["cdn-cache-control"]));
+    let lines = "cdn-cache-control: max-age=1000\ncache-control: no-cache\ncontent-length: 4";
+    rig.miss("HEAD /%7e", 200, lines, "").await;
+    rig = reopen(rig, folder.path()).await;
+    assert_eq!(
+        rig.hit("HEAD /%7e").await.field("content-length"),
+        Some("4")
+    );
+    rig.assert_miss("HEAD /~").await;
+    rig.assert_miss("GET /%7e").await;
+}

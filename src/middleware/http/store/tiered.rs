@@ -1,21 +1,23 @@
 //! Resources in memory over the disk and Redis tiers.
 
+use std::time::Duration;
+
 use sha2::{Digest as _, Sha256};
 
-use super::now;
+use super::memory;
 use super::resource::{Bounds, Edit, Resource};
-use super::store::{self, Effort};
-use crate::BuildError;
+use crate::error::BuildError;
+use crate::middleware::http::clock::now;
 use crate::tier::{Lease, Leased, TierError, TieredCache, Tiers};
 
 /// The SHA-256 of a URL. Tiers store keys in the clear, and a query often carries a token.
 type Key = [u8; 32];
 
-pub(super) struct Tiered {
+pub(crate) struct Tiered {
     pub(super) cache: TieredCache<Key, Resource>,
 }
 
-pub(super) struct TieredPermit {
+pub(crate) struct TieredPermit {
     cache: TieredCache<Key, Resource>,
     key: Key,
     lease: Lease<Key, Resource>,
@@ -28,7 +30,7 @@ fn key(url: &str) -> Key {
 impl Tiered {
     pub(super) fn new(tiers: Tiers, max_bytes: u64, bounds: Bounds) -> Result<Self, BuildError> {
         Ok(Self {
-            cache: store::builder(max_bytes, bounds, |_| 0).build_tiered(tiers)?,
+            cache: memory::builder(max_bytes, bounds, |_| 0).build_tiered(tiers)?,
         })
     }
 
@@ -36,18 +38,17 @@ impl Tiered {
         self.cache.get_if_present(&key(url))
     }
 
-    pub(super) async fn claim(
+    pub(super) async fn read(&self, url: &str) -> Option<Resource> {
+        self.cache.lookup(&key(url)).await
+    }
+
+    pub(super) async fn lease(
         &self,
         url: &str,
-        effort: Effort,
         suffices: impl Fn(&Resource) -> bool + Send + Sync,
+        wait: Duration,
     ) -> (Option<Resource>, Option<TieredPermit>) {
         let key = key(url);
-        let wait = match effort {
-            Effort::MemoryOnly => return (self.cache.get_if_present(&key), None),
-            Effort::Read => return (self.cache.lookup(&key).await, None),
-            Effort::Lease { wait } => wait,
-        };
         match self.cache.lease(&key, suffices, wait).await {
             Leased::Found(resource) => (Some(resource), None),
             Leased::Busy(resource) => (resource, None),

@@ -1,15 +1,24 @@
 //! Where resources are kept: in memory alone, or in memory over the tiers.
 
+#[cfg(any(feature = "disk", feature = "redis"))]
+mod encoding;
+mod memory;
+pub(super) mod resource;
+#[cfg(any(feature = "disk", feature = "redis"))]
+mod tiered;
+pub(super) mod variant;
+
 use std::convert::Infallible;
-use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use super::flights::Ticket;
-use super::resource::{Bounds, Edit, Resource};
+use self::resource::{Bounds, Edit, Resource};
 #[cfg(any(feature = "disk", feature = "redis"))]
-use super::tiered::{Tiered, TieredPermit};
-use super::{PurgeError, now};
-use crate::{AsyncCache, BuildError, CacheBuilder, Change};
+use self::tiered::{Tiered, TieredPermit};
+use super::clock::now;
+use super::error::PurgeError;
+use super::revocation::Revocation;
+use crate::cache::{AsyncCache, Change};
+use crate::error::BuildError;
 
 pub(super) enum Store {
     Memory(AsyncCache<String, Resource>),
@@ -36,31 +45,20 @@ pub(super) enum Permit {
     Tiered(Box<TieredPermit>),
 }
 
-/// A builder for a cache of resources, whose keys have `key_size` bytes on the heap.
-pub(super) fn builder<K>(
-    max_bytes: u64,
-    bounds: Bounds,
-    key_size: fn(&K) -> usize,
-) -> CacheBuilder<K, Resource>
-where
-    K: std::hash::Hash + Eq + Clone + Send + Sync + 'static,
-{
-    const PER_ENTRY: usize = 160;
-    CacheBuilder::new()
-        .max_weight(max_bytes)
-        .weigher(move |key: &K, resource: &Resource| {
-            (PER_ENTRY + key_size(key)) as u64 + resource.weight()
-        })
-        .expire_on_create(move |_: &K, resource: &Resource| {
-            resource.time_to_keep(now(), bounds.keep_stale)
-        })
-}
-
 impl Store {
     pub(super) fn in_memory(max_bytes: u64, bounds: Bounds) -> Result<Self, BuildError> {
-        builder(max_bytes, bounds, String::len)
+        memory::builder(max_bytes, bounds, String::len)
             .build()
             .map(Self::Memory)
+    }
+
+    #[cfg(any(feature = "disk", feature = "redis"))]
+    pub(super) fn over(
+        tiers: crate::tier::Tiers,
+        max_bytes: u64,
+        bounds: Bounds,
+    ) -> Result<Self, BuildError> {
+        Tiered::new(tiers, max_bytes, bounds).map(Self::Tiered)
     }
 
     /// What memory holds for `url`.
@@ -90,7 +88,11 @@ impl Store {
             ),
             #[cfg(any(feature = "disk", feature = "redis"))]
             Self::Tiered(tiered) => {
-                let (resource, permit) = tiered.claim(url, effort, suffices).await;
+                let (resource, permit) = match effort {
+                    Effort::MemoryOnly => (tiered.peek(url), None),
+                    Effort::Read => (tiered.read(url).await, None),
+                    Effort::Lease { wait } => tiered.lease(url, suffices, wait).await,
+                };
                 (
                     resource,
                     permit.map(|permit| Permit::Tiered(Box::new(permit))),
@@ -143,25 +145,27 @@ impl Permit {
     pub(super) async fn commit(
         self,
         url: &str,
-        ticket: &Ticket,
+        revocation: &Revocation,
         edit: Edit,
         bounds: Bounds,
     ) -> bool {
-        let revoked = ticket.revoked();
         match self {
             Self::Memory(cache) => {
+                let watched = revocation.clone();
                 let update = move |current: Option<Resource>| async move {
                     let edited = current.unwrap_or_default().edited(&edit, bounds, now());
-                    Ok::<_, Infallible>(match edited.filter(|_| !revoked.load(Ordering::SeqCst)) {
+                    Ok::<_, Infallible>(match edited.filter(|_| !watched.has_happened()) {
                         None => Change::Keep,
                         Some(resource) if resource.0.is_empty() => Change::Remove,
                         Some(resource) => Change::Put(resource),
                     })
                 };
-                cache.compute(url.to_owned(), update).await.is_ok() && !ticket.is_revoked()
+                cache.compute(url.to_owned(), update).await.is_ok() && !revocation.has_happened()
             }
             #[cfg(any(feature = "disk", feature = "redis"))]
-            Self::Tiered(permit) => !ticket.is_revoked() && permit.commit(&edit, bounds).await,
+            Self::Tiered(permit) => {
+                !revocation.has_happened() && permit.commit(&edit, bounds).await
+            }
         }
     }
 }
