@@ -5,9 +5,12 @@
 
 #[cfg(feature = "http")]
 pub mod http;
+mod keyed;
 mod layer;
 mod service;
+mod transparent;
 mod upstream;
 
 pub use layer::CacheLayer;
 pub use service::{CacheFuture, CacheService};
+pub use transparent::{TransparentFuture, TransparentLayer, TransparentService};

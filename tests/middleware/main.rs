@@ -4,6 +4,7 @@
 mod any_service;
 #[cfg(feature = "http")]
 mod http_cache;
+mod transparent;
 
 use std::time::Duration;
 

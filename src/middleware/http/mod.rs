@@ -10,6 +10,7 @@
 mod background;
 mod backoff;
 mod body;
+pub(super) mod buffering;
 mod builder;
 mod cache;
 mod change;
