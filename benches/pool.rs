@@ -9,6 +9,7 @@
 #[path = "support/mod.rs"]
 mod support;
 #[path = "../examples/replay/trace/mod.rs"]
+#[expect(dead_code, reason = "only the keys are of use here")]
 mod trace;
 
 use std::path::{Path, PathBuf};
@@ -19,7 +20,7 @@ use futures_util::FutureExt;
 use samovar::{AsyncCache, CacheBuilder, GiveWay, Pool};
 
 use support::{Result, mean, print_header, print_row};
-use trace::{Key, Trace};
+use trace::{Key, Reading, Request, Trace};
 
 /// The best fixed split is sought among those into this many equal pieces.
 const PIECES: usize = 30;
@@ -68,14 +69,17 @@ impl Workload {
         let weight = weight
             .parse()
             .map_err(|_| format!("`{spec}` has no whole weight"))?;
-        let number = |key| match key {
+        let number = |request: std::result::Result<Request, _>| match request.map(|it| it.key) {
             Ok(Key::Number(number)) => Ok(number),
             Ok(Key::Word(word)) => {
                 Err(format!("{name} has a key that is no number: {word}").into())
             }
             Err(error) => Err(Box::from(error)),
         };
-        let trace = Trace::open(&folder.join(format!("{name}.trace.zst")))?;
+        let trace = Trace::open(
+            &folder.join(format!("{name}.trace.zst")),
+            &Reading::default(),
+        )?;
         let keys = trace.take(requests).map(number).collect::<Result<_>>()?;
         Ok(Self { keys, weight })
     }

@@ -12,6 +12,7 @@ mod simulate;
 #[path = "../support/mod.rs"]
 mod support;
 #[path = "../../examples/replay/trace/mod.rs"]
+#[expect(dead_code, reason = "only the keys are of use here")]
 mod trace;
 
 use std::path::{Path, PathBuf};
@@ -23,7 +24,7 @@ use peers::Case;
 use simulate::{Mode, hit_ratio};
 use support::chart::BarChart;
 use support::{Result, mean, print_header, print_row};
-use trace::{Key, Trace};
+use trace::{Key, Reading, Request, Trace};
 
 /// The peers that have a column of their own. All of them count towards the best.
 const SHOWN: [&str; 3] = ["caffeine", "quick_cache", "moka"];
@@ -162,13 +163,13 @@ fn print_means(label: String, rows: &[Row<'_>]) {
 }
 
 fn read_keys(path: &Path) -> Result<Vec<u64>> {
-    let number = |key: std::result::Result<Key, trace::TraceError>| match key? {
+    let number = |request: std::result::Result<Request, trace::TraceError>| match request?.key {
         Key::Number(number) => Ok(number),
         Key::Word(word) => {
             Err(format!("{}: the key `{word}` is not a number", path.display()).into())
         }
     };
-    let keys = Trace::open(path)?
+    let keys = Trace::open(path, &Reading::default())?
         .map(number)
         .collect::<Result<Vec<u64>>>()?;
     if keys.is_empty() {

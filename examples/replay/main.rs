@@ -6,6 +6,7 @@
 //!
 //! `docs/replay.md` describes the options and the trace format.
 
+mod backend;
 mod chart;
 mod report;
 mod run;
@@ -18,22 +19,25 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use bytesize::ByteSize;
 use clap::Parser;
 use clap::builder::RangedU64ValueParser;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use samovar::Eviction;
+use tokio::runtime::Builder;
 
 use run::{Case, Traffic};
+use trace::Reading;
 use workload::Workload;
 
 /// Sends an access trace through a samovar cache and reports its hit ratio.
 #[derive(Parser)]
 #[command(name = "replay")]
 struct Args {
-    /// A trace with one `KEY` or `KEY RUN` a line, plain or zstd [default: a Zipf workload]
+    /// A list of keys, CSV, JSON lines or an access log; `-` is standard input [default: a Zipf workload]
     file: Option<PathBuf>,
 
-    /// The cache's size in entries; several, with commas between them, make a sweep
+    /// The cache's size in entries, or with --weight in its unit, such as 64MiB; several, with commas between them, make a sweep
     #[arg(long, value_name = "N", required = true, value_delimiter = ',', value_parser = size)]
     size: Vec<u64>,
 
@@ -60,6 +64,9 @@ struct Args {
     /// Also draw hit ratio against size into this file
     #[arg(long, value_name = "FILE.svg", value_parser = svg_path)]
     chart: Option<PathBuf>,
+
+    #[command(flatten)]
+    reading: Reading,
 }
 
 fn count() -> RangedU64ValueParser<usize> {
@@ -68,9 +75,15 @@ fn count() -> RangedU64ValueParser<usize> {
 
 /// Refuses a leading zero, which is what `10,000` leaves once it is split at the comma.
 fn size(text: &str) -> Result<u64, &'static str> {
-    (text.parse().ok())
-        .filter(|&size| size > 0 && !text.starts_with('0'))
-        .ok_or("a size is a whole number from 1 up, with no thousands separator")
+    let with_unit = || {
+        text.parse()
+            .ok()
+            .filter(|_| text.ends_with(char::is_alphabetic))
+    };
+    let is_padded = text.starts_with('0') && !text.starts_with("0.");
+    (text.parse().ok().or(with_unit().map(|ByteSize(size)| size)))
+        .filter(|&size| size > 0 && !is_padded)
+        .ok_or("a size is a whole number from 1 up, with no thousands separator, or such as 10k or 64MiB")
 }
 
 /// The extension keeps a slip in the order of arguments from overwriting a trace.
@@ -91,9 +104,20 @@ fn svg_path(text: &str) -> Result<PathBuf, &'static str> {
     Ok(path.to_owned())
 }
 
-#[tokio::main]
-async fn main() -> ExitCode {
-    match sweep(Args::parse()).await {
+fn main() -> ExitCode {
+    let args = Args::parse();
+    // The costs in a log would take as long to wait for as they took then, so time is simulated.
+    let runtime = match args.reading.cost {
+        Some(_) => Builder::new_current_thread()
+            .start_paused(true)
+            .enable_time()
+            .build(),
+        None => Builder::new_multi_thread().enable_time().build(),
+    };
+    match runtime
+        .context("cannot start tokio")
+        .and_then(|it| it.block_on(sweep(args)))
+    {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             eprintln!("error: {error:#}");
@@ -112,8 +136,12 @@ async fn sweep(mut args: Args) -> Result<()> {
         tasks: args.tasks,
         latency: Duration::from_millis(args.latency_ms.into()),
         batch: args.batch,
+        has_weights: args.reading.weight.is_some(),
+        has_costs: args.reading.cost.is_some(),
     };
-    let workload = args.file.map_or(Workload::Zipf, Workload::File);
+    let workload = args
+        .file
+        .map_or(Workload::Zipf, |path| Workload::File(path, args.reading));
     let name = workload.name();
 
     let progress = if workload.is_stream() {
@@ -131,7 +159,15 @@ async fn sweep(mut args: Args) -> Result<()> {
     };
     let mut rows = Vec::new();
     for case in cases {
-        let outcome = run::replay(workload.keys()?, case, traffic, progress.clone()).await?;
+        let requests = workload.requests()?;
+        // A file has had its say when it was checked.
+        if workload.is_stream() {
+            progress.suspend(|| requests.print_notes());
+        }
+        let (outcome, requests) = run::replay(requests, case, traffic, progress.clone()).await?;
+        if workload.is_stream() {
+            progress.suspend(|| requests.print_warnings());
+        }
         ensure!(outcome.requests > 0, "{name} holds no requests");
         rows.push((case, outcome));
     }
@@ -153,16 +189,20 @@ async fn sweep(mut args: Args) -> Result<()> {
 /// Counts the requests, and so finds a bad last line before a long replay rather than after it.
 fn check(workload: &Workload) -> Result<u64> {
     const STEP: u64 = 1 << 16;
+    let mut requests = workload.requests()?;
+    requests.print_notes();
     let progress = spinner("Checking")?;
-    let mut requests = 0_u64;
-    for key in workload.keys()? {
-        key?;
-        requests += 1;
-        if requests.is_multiple_of(STEP) {
+    let mut count = 0_u64;
+    for request in &mut requests {
+        request?;
+        count += 1;
+        if count.is_multiple_of(STEP) {
             progress.inc(STEP);
         }
     }
-    Ok(requests)
+    progress.finish_and_clear();
+    requests.print_warnings();
+    Ok(count)
 }
 
 /// Like every indicatif bar, this draws only when standard error is a terminal.

@@ -29,20 +29,43 @@ pub(crate) fn json(rows: &[Row]) -> serde_json::Result<String> {
 
 /// A Markdown table with a row for each case.
 pub(crate) fn table(workload: &str, rows: &[Row]) -> String {
+    let cells: Vec<_> = rows.iter().map(cells).collect();
+    let line = |cell: &dyn Fn(usize, &str, usize) -> String| {
+        let columns = cells[0].iter().enumerate();
+        let padded = columns.map(|(column, &(title, _))| {
+            let widest = cells.iter().map(|row| row[column].1.len()).max();
+            let width = widest.unwrap_or(0).max(title.len());
+            format!("| {:>width$} ", cell(column, title, width))
+        });
+        padded.collect::<String>() + "|"
+    };
     let mut lines = vec![
         format!("{workload}: {} requests\n", rows[0].1.requests),
-        "|       Size | Policy    | Hit ratio | Keys loaded | Backend calls |".to_owned(),
-        "| ---------: | --------- | --------: | ----------: | ------------: |".to_owned(),
+        line(&|_, title, _| title.to_owned()),
+        line(&|_, _, width| "-".repeat(width - 1) + ":"),
     ];
-    lines.extend(rows.iter().map(|(case, outcome)| {
-        format!(
-            "| {:>10} | {:<9} | {:>8.2}% | {:>11} | {:>13} |",
-            case.size,
-            case.policy.to_string(),
-            outcome.hit_ratio,
-            outcome.keys_loaded,
-            outcome.backend_calls,
-        )
-    }));
+    lines.extend(
+        cells
+            .iter()
+            .map(|row| line(&|column, _, _| row[column].1.clone())),
+    );
     lines.join("\n")
+}
+
+/// The title and the text of each cell that applies.
+fn cells((case, outcome): &Row) -> Vec<(&'static str, String)> {
+    let percent = |share: f64| format!("{share:.2}%");
+    let cells = [
+        ("Size", Some(case.size.to_string())),
+        ("Policy", Some(case.policy.to_string())),
+        ("Hit ratio", Some(percent(outcome.hit_ratio))),
+        ("Weight saved", outcome.weight_saved.map(percent)),
+        ("Time saved", outcome.time_saved.map(percent)),
+        ("Keys loaded", Some(outcome.keys_loaded.to_string())),
+        ("Backend calls", Some(outcome.backend_calls.to_string())),
+    ];
+    cells
+        .into_iter()
+        .filter_map(|(title, text)| Some((title, text?)))
+        .collect()
 }

@@ -1,20 +1,19 @@
-//! Sends one workload through one cache, in front of a backend that counts its calls.
+//! Sends one workload through one cache.
 
-use std::collections::HashMap;
 use std::convert::Infallible;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use anyhow::Result;
 use indicatif::ProgressBar;
 use parking_lot::Mutex;
-use samovar::{AsyncLoadingCache, CacheBuilder, CacheLoader, Eviction, async_trait};
+use samovar::{AsyncLoadingCache, CacheBuilder, Eviction};
 use serde::Serialize;
 use tokio::task::JoinSet;
 
-use crate::trace::{Key, TraceError};
-use crate::workload::Keys;
+use crate::backend::{Backend, Totals, Wanted};
+use crate::trace::{Request, TraceError};
+use crate::workload::Requests;
 
 /// How long a batch that is not full waits for more keys.
 const BATCH_DELAY: Duration = Duration::from_millis(1);
@@ -35,6 +34,10 @@ pub(crate) struct Traffic {
     pub(crate) tasks: usize,
     pub(crate) latency: Duration,
     pub(crate) batch: Option<usize>,
+    /// Whether the log gives weights, so that a size is a limit on their sum.
+    pub(crate) has_weights: bool,
+    /// Whether the log gives costs, so that time is simulated.
+    pub(crate) has_costs: bool,
 }
 
 #[derive(Serialize)]
@@ -44,92 +47,71 @@ pub(crate) struct Outcome {
     pub(crate) hit_ratio: f64,
     pub(crate) keys_loaded: u64,
     pub(crate) backend_calls: u64,
-}
-
-#[derive(Default)]
-struct Counts {
-    keys: AtomicU64,
-    calls: AtomicU64,
-}
-
-struct Backend {
-    latency: Duration,
-    counts: Arc<Counts>,
-}
-
-impl Backend {
-    async fn call(&self, keys: usize) {
-        self.counts.calls.fetch_add(1, Relaxed);
-        self.counts.keys.fetch_add(keys as u64, Relaxed);
-        if !self.latency.is_zero() {
-            tokio::time::sleep(self.latency).await;
-        }
-    }
-}
-
-#[async_trait]
-impl CacheLoader<Key, ()> for Backend {
-    type Error = Infallible;
-
-    async fn load(&self, _key: Key) -> Result<(), Infallible> {
-        self.call(1).await;
-        Ok(())
-    }
-
-    async fn load_all(&self, keys: Vec<Key>) -> Result<HashMap<Key, ()>, Infallible> {
-        self.call(keys.len()).await;
-        Ok(keys.into_iter().map(|key| (key, ())).collect())
-    }
+    /// The percentage of the weight requested that was not loaded.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) weight_saved: Option<f64>,
+    /// The percentage of the cost of all requests that was not spent.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) time_saved: Option<f64>,
 }
 
 /// Hands the requests to the tasks in trace order.
 struct Feed {
-    keys: Keys,
-    taken: u64,
+    requests: Requests,
+    /// Set by a bad line, to stop the other tasks too, so that the first is the one reported.
+    failed: bool,
+    taken: Totals,
+    latency: Duration,
     progress: ProgressBar,
 }
 
 impl Feed {
-    /// Returns the next key and its place in the trace, from 1.
-    fn take(&mut self) -> Result<Option<(Key, u64)>, TraceError> {
-        let next = self.keys.next();
-        let Some(Ok(key)) = next else {
-            // Stop the other tasks too, so that the first bad line is the one reported.
-            self.keys = Box::new(std::iter::empty());
-            return next.transpose().map(|_| None);
+    /// Returns the next request and its place in the trace, from 1.
+    fn take(&mut self) -> Result<Option<(Request, u64)>, TraceError> {
+        if self.failed {
+            return Ok(None);
+        }
+        let next = self.requests.next().transpose();
+        let Some(request) = next.inspect_err(|_| self.failed = true)? else {
+            return Ok(None);
         };
-        self.taken += 1;
-        if self.taken.is_multiple_of(PROGRESS_STEP) {
+        self.taken.add(&request, self.latency);
+        if self.taken.keys.is_multiple_of(PROGRESS_STEP) {
             self.progress.inc(PROGRESS_STEP);
         }
-        Ok(Some((key, self.taken)))
+        Ok(Some((request, self.taken.keys)))
     }
 }
 
+/// Returns the outcome, and the requests, now that they have been read to their end.
 pub(crate) async fn replay(
-    keys: Keys,
+    requests: Requests,
     case: Case,
     traffic: Traffic,
     progress: ProgressBar,
-) -> Result<Outcome> {
-    let mut builder = CacheBuilder::new()
-        .max_entries(case.size)
-        .eviction(case.policy)
-        .record_stats();
+) -> Result<(Outcome, Requests)> {
+    let mut builder = CacheBuilder::new().eviction(case.policy).record_stats();
+    builder = if traffic.has_weights {
+        builder.max_weight(case.size).weigher(|_, &weight| weight)
+    } else {
+        builder.max_entries(case.size)
+    };
     if let Some(batch) = traffic.batch {
         // A task waits for one key at a time, so a larger batch could never fill.
         builder = builder.batch_loads(batch.min(traffic.tasks), BATCH_DELAY);
     }
-    let counts = Arc::new(Counts::default());
-    let backend = Backend {
+    let work = Arc::default();
+    let cache = builder.build_with_loader(Backend {
         latency: traffic.latency,
-        counts: Arc::clone(&counts),
-    };
-    let cache = builder.build_with_loader(backend)?;
+        moves_clock: traffic.has_costs && traffic.tasks == 1,
+        work: Arc::clone(&work),
+    })?;
 
     let feed = Arc::new(Mutex::new(Feed {
-        keys,
-        taken: 0,
+        requests,
+        failed: false,
+        taken: Totals::default(),
+        latency: traffic.latency,
         progress,
     }));
     let mut tasks: JoinSet<_> = (0..traffic.tasks)
@@ -139,28 +121,43 @@ pub(crate) async fn replay(
         finished??;
     }
 
-    let requests = feed.lock().taken;
-    Ok(Outcome {
-        requests,
-        hit_ratio: 100.0 * cache.stats().hits() as f64 / requests as f64,
-        keys_loaded: counts.keys.load(Relaxed),
-        backend_calls: counts.calls.load(Relaxed),
-    })
+    let feed = Arc::into_inner(feed)
+        .expect("every task has ended")
+        .into_inner();
+    let (all, work) = (feed.taken, *work.lock());
+    let saved = |spent: f64, of: f64| {
+        if of > 0.0 {
+            100.0 * (of - spent) / of
+        } else {
+            0.0
+        }
+    };
+    let outcome = Outcome {
+        requests: all.keys,
+        hit_ratio: 100.0 * cache.stats().hits() as f64 / all.keys as f64,
+        keys_loaded: work.loaded.keys,
+        backend_calls: work.calls,
+        weight_saved: (traffic.has_weights)
+            .then(|| saved(work.loaded.weight as f64, all.weight as f64)),
+        time_saved: (traffic.has_costs)
+            .then(|| saved(work.loaded.cost.as_secs_f64(), all.cost.as_secs_f64())),
+    };
+    Ok((outcome, feed.requests))
 }
 
 async fn send_requests(
-    cache: AsyncLoadingCache<Key, (), Infallible>,
+    cache: AsyncLoadingCache<Wanted, u64, Infallible>,
     feed: Arc<Mutex<Feed>>,
     size: u64,
 ) -> Result<()> {
     // The cache evicts in batches. Left alone it would score hits on entries beyond its size.
     let settle_every = (size / 100).clamp(1, 64);
     loop {
-        let Some((key, place)) = feed.lock().take()? else {
+        let Some((request, place)) = feed.lock().take()? else {
             return Ok(());
         };
-        cache.get(&key).await?;
-        if place.is_multiple_of(settle_every) || cache.entry_count() > size {
+        cache.get(&Wanted(request)).await?;
+        if place.is_multiple_of(settle_every) || cache.weighted_size() > size {
             cache.run_pending_tasks().await;
         }
     }

@@ -6,23 +6,21 @@ use rand::SeedableRng;
 use rand::rngs::StdRng;
 use rand_distr::{Distribution, Zipf};
 
-use crate::trace::{Key, Trace, TraceError};
+use crate::trace::{Key, Reading, Request, Trace, TraceError};
 
 const ZIPF_REQUESTS: usize = 500_000;
 const ZIPF_KEYS: f64 = 100_000.0;
 const ZIPF_EXPONENT: f64 = 0.9;
 
-pub(crate) type Keys = Box<dyn Iterator<Item = Result<Key, TraceError>> + Send>;
-
 pub(crate) enum Workload {
-    File(PathBuf),
+    File(PathBuf, Reading),
     Zipf,
 }
 
 impl Workload {
     pub(crate) fn name(&self) -> String {
         match self {
-            Self::File(path) => path.display().to_string(),
+            Self::File(path, _) => Trace::name(path),
             Self::Zipf => format!("Zipf {ZIPF_EXPONENT} over {ZIPF_KEYS} keys"),
         }
     }
@@ -30,24 +28,63 @@ impl Workload {
     /// Whether the requests can be read only once, as from a pipe.
     pub(crate) fn is_stream(&self) -> bool {
         match self {
-            Self::File(path) => path
-                .metadata()
-                .is_ok_and(|it| !it.is_file() && !it.is_dir()),
+            Self::File(path, _) => {
+                path == "-"
+                    || path
+                        .metadata()
+                        .is_ok_and(|it| !it.is_file() && !it.is_dir())
+            }
             Self::Zipf => false,
         }
     }
 
     /// Starts the requests from the beginning.
-    pub(crate) fn keys(&self) -> Result<Keys, TraceError> {
+    pub(crate) fn requests(&self) -> Result<Requests, TraceError> {
         Ok(match self {
-            Self::File(path) => Box::new(Trace::open(path)?),
+            Self::File(path, reading) => Requests::Read(Box::new(Trace::open(path, reading)?)),
             Self::Zipf => {
                 let zipf = Zipf::new(ZIPF_KEYS, ZIPF_EXPONENT).expect("the constants are positive");
                 let ranks = zipf
                     .sample_iter(StdRng::seed_from_u64(0))
                     .take(ZIPF_REQUESTS);
-                Box::new(ranks.map(|rank| Ok(Key::Number(rank as u64))))
+                Requests::Made(Box::new(ranks.map(|rank| Key::Number(rank as u64))))
             }
         })
+    }
+}
+
+/// One pass over a workload.
+pub(crate) enum Requests {
+    Read(Box<Trace>),
+    Made(Box<dyn Iterator<Item = Key> + Send>),
+}
+
+impl Requests {
+    /// Prints what was guessed about the trace.
+    pub(crate) fn print_notes(&self) {
+        if let Self::Read(trace) = self {
+            trace.notes().iter().for_each(|note| eprintln!("{note}"));
+        }
+    }
+
+    /// Prints what was odd about the lines read so far.
+    pub(crate) fn print_warnings(&self) {
+        if let Self::Read(trace) = self {
+            trace
+                .warnings()
+                .iter()
+                .for_each(|warning| eprintln!("{warning}"));
+        }
+    }
+}
+
+impl Iterator for Requests {
+    type Item = Result<Request, TraceError>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        match self {
+            Self::Read(trace) => trace.next(),
+            Self::Made(keys) => keys.next().map(|key| Ok(key.into())),
+        }
     }
 }

@@ -2,6 +2,7 @@
 
 mod program;
 mod replay;
+mod trace_fields;
 mod trace_format;
 
 use program::{run, stdout};

@@ -107,6 +107,14 @@ pub(crate) fn json(output: Output) -> Value {
     serde_json::from_str(&stdout(output)).unwrap()
 }
 
+/// The JSON that a run printed, and whatever it noted or warned of.
+#[track_caller]
+pub(crate) fn noted(mut output: Output) -> (Value, String) {
+    let notes = String::from_utf8(std::mem::take(&mut output.stderr)).unwrap();
+    assert!(output.status.success(), "{notes}");
+    (json(output), notes)
+}
+
 /// Runs `replay` on a file named `*.trace` that holds `trace`.
 pub(crate) fn replay(trace: impl AsRef<[u8]>, options: &str) -> Output {
     let mut file = NamedTempFile::with_suffix(".trace").unwrap();

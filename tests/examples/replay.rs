@@ -130,13 +130,47 @@ fn a_missing_or_empty_trace_is_an_error() {
     assert!(error(replay("\n \n", "--size 5")).contains(".trace holds no requests"));
 }
 
-#[cfg(unix)]
 #[test]
 fn a_pipe_serves_one_case_but_not_a_sweep() {
-    let piped = |sizes, input| {
-        crate::program::run_with_input("replay", &["/dev/stdin", "--json", "--size", sizes], input)
+    let piped = |name, sizes, input| {
+        crate::program::run_with_input("replay", &[name, "--json", "--size", sizes], input)
     };
-    assert_eq!(json(piped("5", b"a\nb\na\na\n"))["hit_ratio"], 50.0);
-    assert!(error(piped("5", b"a\nb c d\n")).contains("/dev/stdin:2: "));
-    assert!(error(piped("5,6", b"")).contains("only once"));
+    assert_eq!(json(piped("-", "5", b"a\nb\na\na\n"))["hit_ratio"], 50.0);
+    assert!(error(piped("-", "5", b"a\nb c d\n")).contains("standard input:2: "));
+    assert!(error(piped("-", "5,6", b"")).contains("only once"));
+    let (_, notes) = crate::program::noted(piped("-", "5", b"key,n\na,1\n,2\n"));
+    assert!(
+        notes.contains("`key`") && notes.contains("skipped"),
+        "{notes}"
+    );
+    if cfg!(unix) {
+        assert_eq!(json(piped("/dev/stdin", "5", b"a\na\n"))["hit_ratio"], 50.0);
+        assert!(error(piped("/dev/stdin", "5,6", b"")).contains("only once"));
+    }
+}
+
+#[test]
+fn weights_make_the_size_a_limit_on_their_sum() {
+    let trace = "key,bytes\na,600\nb,0.4kB\na,600\nb,400\n";
+    let outcome = |size| {
+        let options = format!("--key key --weight bytes --policy lru --json --size {size}");
+        let outcome = json(replay(trace, &options));
+        json!([outcome["hit_ratio"], outcome["weight_saved"]])
+    };
+    assert_eq!(outcome("1kB"), json!([50.0, 50.0]));
+    assert_eq!(outcome("999"), json!([0.0, 0.0]));
+    assert_eq!(outcome("500"), json!([25.0, 20.0]));
+}
+
+#[test]
+fn costs_are_read_in_their_unit_and_not_waited_for() {
+    for (name, options) in [
+        ("took_s", ""),
+        ("tookSeconds", ""),
+        ("took", "--cost-unit s"),
+    ] {
+        let trace = format!("key;{name}\na;10000\nb;20000000ms\na;10000,0\n");
+        let options = format!("--key 1 --cost 2 --policy lru --size 9 --json {options}");
+        assert_eq!(json(replay(trace, &options))["time_saved"], 25.0, "{name}");
+    }
 }

@@ -1,21 +1,27 @@
-//! Turns a file into lines of text, whatever its compression, encoding and line endings.
+//! Turns a file into lines of text, whatever its encoding and line endings.
 
-use std::fs::File;
-use std::io::{self, BufRead, BufReader, Cursor, Read};
-use std::path::Path;
+use std::borrow::Cow;
+use std::io::{self, BufRead, BufReader};
 
-use encoding_rs::{UTF_16BE, UTF_16LE};
-use encoding_rs_io::DecodeReaderBytesBuilder;
+use encoding_rs::WINDOWS_1252;
 
-use super::Fault;
+use super::bytes::{Bytes, decompress, transcode};
+use super::error::{AtLine, Fault, MAX_LINE};
 
-/// Bounds the memory that a file with no line breaks can take.
-pub(super) const MAX_LINE: usize = 64 * 1024;
+/// Ends a text file that DOS's tools have joined.
+const END_OF_FILE: u8 = 0x1a;
 
-type Bytes = Box<dyn Read + Send>;
+/// A line that is not blank, without its line break.
+#[derive(Clone)]
+pub(super) struct Line {
+    /// From 1.
+    pub(super) number: u64,
+    pub(super) text: String,
+}
 
 pub(super) struct Lines {
     text: BufReader<Bytes>,
+    was_utf16: bool,
     line: Vec<u8>,
     number: u64,
     /// Whether the last line ended in CR, so that an LF straight after it ends no further line.
@@ -23,32 +29,41 @@ pub(super) struct Lines {
 }
 
 impl Lines {
-    pub(super) fn open(path: &Path) -> io::Result<Self> {
-        let text = decode(decompress(Box::new(File::open(path)?))?)?;
+    pub(super) fn new(bytes: Bytes) -> io::Result<Self> {
+        let (text, was_utf16) = transcode(decompress(bytes)?)?;
         Ok(Self {
             text: BufReader::new(text),
+            was_utf16,
             line: Vec::new(),
             number: 0,
             after_cr: false,
         })
     }
 
-    /// The number, from 1, of the line last asked for.
-    pub(super) fn number(&self) -> u64 {
-        self.number
-    }
-
-    pub(super) fn next_line(&mut self) -> Result<Option<&str>, Fault> {
-        self.number += 1;
-        if !self.fill_line()? {
-            return Ok(None);
-        }
-        // The UTF-16 decoder puts the replacement character where it met damage.
-        let is_binary =
-            |c: char| c == char::REPLACEMENT_CHARACTER || (c.is_control() && !c.is_whitespace());
-        match str::from_utf8(&self.line) {
-            Ok(line) if !line.contains(is_binary) => Ok(Some(line)),
-            _ => Err(Fault::NotText),
+    fn next_text(&mut self) -> Result<Option<String>, Fault> {
+        loop {
+            self.number += 1;
+            if !self.fill_line()? {
+                return Ok(None);
+            }
+            let bytes = self.line.strip_suffix(&[END_OF_FILE]).unwrap_or(&self.line);
+            // Windows-1252 has a character for every byte, so keys in any other one-byte
+            // encoding stay distinct too.
+            let text = str::from_utf8(bytes).map_or_else(
+                |_| WINDOWS_1252.decode_without_bom_handling(bytes).0,
+                Cow::Borrowed,
+            );
+            // The UTF-16 decoder puts the replacement character where it met damage.
+            let is_binary = |c: char| {
+                (c.is_ascii_control() && !c.is_whitespace())
+                    || (self.was_utf16 && c == char::REPLACEMENT_CHARACTER)
+            };
+            if text.contains(is_binary) {
+                return Err(Fault::NotText);
+            }
+            if !trim(&text).is_empty() {
+                return Ok(Some(text.trim_start_matches('\u{feff}').to_owned()));
+            }
         }
     }
 
@@ -67,7 +82,7 @@ impl Lines {
             let length = end.unwrap_or(buffer.len());
             self.line.extend_from_slice(&buffer[..length]);
             if self.line.len() > MAX_LINE {
-                return Err(Fault::TooLong);
+                return Err(Fault::LongLine);
             }
             if let Some(end) = end {
                 self.after_cr = buffer[end] == b'\r';
@@ -79,35 +94,36 @@ impl Lines {
     }
 }
 
-/// Goes by the content, not the name, so that pipes and renamed files work.
-fn decompress(bytes: Bytes) -> io::Result<Bytes> {
-    let (head, bytes) = peek(bytes)?;
-    Ok(match head[..] {
-        // A zstd frame, or the skippable frame that pzstd writes first.
-        [0x28, 0xb5, 0x2f, 0xfd] | [0x50..=0x5f, 0x2a, 0x4d, 0x18] => {
-            Box::new(zstd::Decoder::new(bytes)?)
-        }
-        _ => bytes,
-    })
+impl Iterator for Lines {
+    type Item = Result<Line, AtLine>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        let text = self.next_text().transpose()?;
+        let number = self.number;
+        Some(
+            text.map(|text| Line { number, text })
+                .map_err(|fault| (number, fault)),
+        )
+    }
 }
 
-/// Transcodes UTF-16 to UTF-8. With no byte-order mark, a zero byte gives UTF-16 away.
-fn decode(bytes: Bytes) -> io::Result<Bytes> {
-    let (head, bytes) = peek(bytes)?;
-    let unmarked = match head[..] {
-        [1..=255, 0, ..] => Some(UTF_16LE),
-        [0, 1..=255, ..] => Some(UTF_16BE),
-        _ => None,
-    };
-    let mut decoder = DecodeReaderBytesBuilder::new();
-    Ok(Box::new(
-        decoder.encoding(unmarked).utf8_passthru(true).build(bytes),
-    ))
+/// Joining files leaves byte-order marks inside the text, and pasting leaves zero-width spaces.
+pub(super) fn is_space(c: char) -> bool {
+    c.is_whitespace() || matches!(c, '\u{feff}' | '\u{200b}')
 }
 
-/// Returns the first four bytes, and a reader that still begins with them.
-fn peek(mut bytes: Bytes) -> io::Result<(Vec<u8>, Bytes)> {
-    let mut head = Vec::new();
-    bytes.by_ref().take(4).read_to_end(&mut head)?;
-    Ok((head.clone(), Box::new(Cursor::new(head).chain(bytes))))
+pub(super) fn trim(text: &str) -> &str {
+    text.trim_matches(is_space)
+}
+
+/// The text of a line that speaks about the data: a comment, a W3C log's `#Fields:`, a code
+/// fence. `#tea` is a key.
+pub(super) fn remark(line: &str) -> Option<&str> {
+    let line = trim(line);
+    if line.starts_with("```") {
+        return Some("");
+    }
+    let (mark, text) = line.split_once(' ')?;
+    let is_directive = mark.starts_with('#') && mark.ends_with(':');
+    (is_directive || matches!(mark, "#" | "##" | "//")).then_some(text)
 }

@@ -1,150 +1,156 @@
-//! Reads an access trace, one `KEY` or `KEY RUN` a line, in constant memory.
+//! Reads a log of requests in constant memory, however it was written.
+//!
+//! Bytes become [`lines`]. The first of those tell the [`layout`]. Lines without fields are keys or
+//! [`runs`]; the others are split into [`fields`], of which a [`table`] picks its [`columns`].
 
+mod bytes;
+mod columns;
+mod error;
+mod fields;
+mod header;
+mod layout;
 mod lines;
+mod options;
+mod plain;
+mod request;
+mod runs;
+mod table;
+mod values;
 
+use std::fs::File;
 use std::io;
-use std::ops::RangeInclusive;
-use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::iter::Fuse;
+use std::path::Path;
 
-use lines::Lines;
+pub(crate) use error::TraceError;
+pub(crate) use options::Reading;
+pub(crate) use request::{Key, Request};
 
-/// The longest run. A larger second column is far more likely a timestamp than a count.
-const MAX_RUN: u64 = 1_000_000_000;
+use bytes::Bytes;
+use error::{AtLine, MAX_LINE};
+use fields::Splitter;
+use layout::Layout;
+use lines::{Line, Lines};
+use options::Format;
+use plain::Plain;
+use table::Table;
 
-/// A requested key. Two keys are equal exactly when they are spelt alike, so `007` is not `7`.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub(crate) enum Key {
-    Number(u64),
-    Word(Arc<str>),
-}
+/// The lines from which the layout is told, unless they are more than [`MAX_LINE`] bytes.
+const SAMPLE_LINES: usize = 500;
 
-/// Why a trace cannot be read.
-#[derive(Debug, thiserror::Error)]
-pub(crate) enum TraceError {
-    #[error("cannot open {}: {cause}", path.display())]
-    Open { path: PathBuf, cause: io::Error },
-    #[error("{}:{line}: {fault}", path.display())]
-    Line {
-        path: PathBuf,
-        line: u64,
-        fault: Fault,
-    },
-}
-
-/// What is wrong with one line.
-#[derive(Debug, thiserror::Error)]
-pub(crate) enum Fault {
-    #[error("cannot read this line ({0}); is the file damaged or cut short?")]
-    Io(#[from] io::Error),
-    #[error("the line is not text; a trace is UTF-8 or UTF-16, plain or compressed with zstd")]
-    NotText,
-    #[error(
-        "the line is longer than {} bytes; put one key on each line",
-        lines::MAX_LINE
-    )]
-    TooLong,
-    #[error("expected `KEY` or `KEY RUN`, found {0} words; a key cannot hold a space")]
-    TooManyWords(usize),
-    #[error("RUN in `KEY RUN` must be a whole number from 1 to {MAX_RUN}, found `{0}`")]
-    BadRun(String),
-    #[error("KEY in `KEY RUN` must be a 64-bit whole number with no sign or padding, found `{0}`")]
-    BadStart(String),
-    #[error(
-        "a run of {run} keys from {first} passes the largest key, {}",
-        u64::MAX
-    )]
-    RunOverflows { first: u64, run: u64 },
-}
-
-/// The requests that one line stands for.
-enum Requests {
-    One(Key),
-    Run(RangeInclusive<u64>),
-}
-
-/// The keys of a trace file, in order.
+/// The requests of a trace file, in order.
 pub(crate) struct Trace {
-    path: PathBuf,
-    lines: Lines,
-    /// What is left of the latest `KEY RUN` line.
-    run: Option<RangeInclusive<u64>>,
+    name: String,
+    lines: Fuse<Lines>,
+    body: Body,
+    notes: Vec<String>,
+}
+
+enum Body {
+    Plain(Plain),
+    Table(Box<Table>),
 }
 
 impl Trace {
-    pub(crate) fn open(path: &Path) -> Result<Self, TraceError> {
-        let path = path.to_owned();
-        match Lines::open(&path) {
-            Ok(lines) => Ok(Self {
-                path,
-                lines,
-                run: None,
-            }),
-            Err(cause) => Err(TraceError::Open { path, cause }),
+    /// Opens a file, or standard input for `-`, and reads enough of it to know how it is written.
+    pub(crate) fn open(path: &Path, reading: &Reading) -> Result<Self, TraceError> {
+        let name = Self::name(path);
+        let mut lines = match source(path).and_then(Lines::new) {
+            Ok(lines) => lines.fuse(),
+            Err(cause) => return Err(TraceError::Open { name, cause }),
+        };
+        let mut sample = take_sample(&mut lines).map_err(at_line(&name))?;
+        let mut notes = Vec::new();
+        let body = match layout::detect(&mut sample, reading, &mut notes) {
+            Layout::Plain(format) => Body::Plain(Plain::new(format, sample)),
+            Layout::Fields(syntax) => {
+                let mut splitter = Splitter::new(syntax);
+                let mut fed = sample.iter().try_for_each(|line| splitter.feed(line));
+                // A record may be longer than the sample, and the first may be a header.
+                while fed.is_ok() && splitter.rows.len() < 2 {
+                    match lines.next() {
+                        Some(line) => fed = line.and_then(|line| splitter.feed(&line)),
+                        None => {
+                            fed = splitter.finish();
+                            break;
+                        }
+                    }
+                }
+                fed.map_err(at_line(&name))?;
+                match Table::new(splitter, syntax, &sample, reading, &mut notes) {
+                    Ok(Some(table)) => Body::Table(Box::new(table)),
+                    Ok(None) => Body::Plain(Plain::new(Format::Runs, Vec::new())),
+                    Err(doubt) => return Err(TraceError::Unclear { name, doubt }),
+                }
+            }
+        };
+        Ok(Self {
+            name,
+            lines,
+            body,
+            notes,
+        })
+    }
+
+    /// What messages call the trace at `path`.
+    pub(crate) fn name(path: &Path) -> String {
+        match path.to_str() {
+            Some("-") => "standard input".to_owned(),
+            _ => path.display().to_string(),
         }
     }
 
-    fn next_key(&mut self) -> Result<Option<Key>, Fault> {
-        loop {
-            if let Some(number) = self.run.as_mut().and_then(Iterator::next) {
-                return Ok(Some(Key::Number(number)));
-            }
-            let Some(line) = self.lines.next_line()? else {
-                return Ok(None);
-            };
-            match parse(line)? {
-                Some(Requests::One(key)) => return Ok(Some(key)),
-                Some(Requests::Run(run)) => self.run = Some(run),
-                None => {}
-            }
+    /// What was guessed about the trace, for the user to check.
+    pub(crate) fn notes(&self) -> &[String] {
+        &self.notes
+    }
+
+    /// What was odd about the lines read so far.
+    pub(crate) fn warnings(&self) -> Vec<String> {
+        match &self.body {
+            Body::Plain(_) => Vec::new(),
+            Body::Table(table) => table.warnings().collect(),
         }
     }
 }
 
 impl Iterator for Trace {
-    type Item = Result<Key, TraceError>;
+    type Item = Result<Request, TraceError>;
 
     fn next(&mut self) -> Option<Self::Item> {
-        self.next_key()
-            .map_err(|fault| TraceError::Line {
-                path: self.path.clone(),
-                line: self.lines.number(),
-                fault,
-            })
-            .transpose()
+        let request = match &mut self.body {
+            Body::Plain(plain) => plain
+                .next(&mut self.lines)
+                .map(|key| key.map(Request::from)),
+            Body::Table(table) => table.next(&mut self.lines),
+        };
+        request.map_err(at_line(&self.name)).transpose()
     }
 }
 
-/// Returns `None` for a blank line.
-fn parse(line: &str) -> Result<Option<Requests>, Fault> {
-    let mut words = line.split(is_space).filter(|word| !word.is_empty());
-    let Some(key) = words.next() else {
-        return Ok(None);
-    };
-    let Some(run) = words.next() else {
-        let key = plain_number(key).map_or_else(|| Key::Word(key.into()), Key::Number);
-        return Ok(Some(Requests::One(key)));
-    };
-    if words.next().is_some() {
-        return Err(Fault::TooManyWords(3 + words.count()));
+fn source(path: &Path) -> io::Result<Bytes> {
+    Ok(match path.to_str() {
+        Some("-") => Box::new(io::stdin()),
+        _ => Box::new(File::open(path)?),
+    })
+}
+
+fn take_sample(lines: &mut Fuse<Lines>) -> Result<Vec<Line>, AtLine> {
+    let (mut sample, mut bytes) = (Vec::new(), 0);
+    while sample.len() < SAMPLE_LINES && bytes < MAX_LINE {
+        let Some(line) = lines.next().transpose()? else {
+            break;
+        };
+        bytes += line.text.len();
+        sample.push(line);
     }
-    let run = (run.parse().ok())
-        .filter(|run| (1..=MAX_RUN).contains(run))
-        .ok_or_else(|| Fault::BadRun(run.to_owned()))?;
-    let first = plain_number(key).ok_or_else(|| Fault::BadStart(key.to_owned()))?;
-    let last = first
-        .checked_add(run - 1)
-        .ok_or(Fault::RunOverflows { first, run })?;
-    Ok(Some(Requests::Run(first..=last)))
+    Ok(sample)
 }
 
-/// Joining files leaves byte-order marks inside the text, and pasting leaves zero-width spaces.
-fn is_space(c: char) -> bool {
-    c.is_whitespace() || matches!(c, '\u{feff}' | '\u{200b}')
-}
-
-/// Parses only the one spelling that a number prints as.
-fn plain_number(word: &str) -> Option<u64> {
-    let plain = word == "0" || !word.starts_with(['0', '+']);
-    word.parse().ok().filter(|_| plain)
+fn at_line(name: &str) -> impl Fn(AtLine) -> TraceError {
+    move |(line, fault)| TraceError::Line {
+        name: name.to_owned(),
+        line,
+        fault,
+    }
 }
