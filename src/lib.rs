@@ -101,6 +101,15 @@ mod manual {
     #[cfg(all(feature = "disk", feature = "redis"))]
     #[doc = include_str!("../docs/tiers.md")]
     struct Tiers;
+    #[cfg(feature = "disk")]
+    #[doc = include_str!("../docs/disk.md")]
+    struct Disk;
+    #[cfg(feature = "redis")]
+    #[doc = include_str!("../docs/redis.md")]
+    struct Redis;
+    #[cfg(any(feature = "disk", feature = "redis"))]
+    #[doc = include_str!("../docs/custom-tier.md")]
+    struct CustomTier;
     #[cfg(feature = "tower")]
     #[doc = include_str!("../docs/tower.md")]
     struct Tower;

@@ -2,7 +2,11 @@
 
 use async_trait::async_trait;
 
-use super::{Record, TierError, Version, Watcher};
+use super::{
+    error::TierError,
+    format::record::{Record, Version},
+    watcher::Watcher,
+};
 
 /// A store of [`Record`]s behind the memory cache.
 ///

@@ -16,6 +16,7 @@ pub struct TierError {
     kind: TierErrorKind,
     message: Arc<str>,
     source: Option<Arc<dyn Error + Send + Sync>>,
+    is_lease_lost: bool,
 }
 
 /// The kinds of [`TierError`] that a caller may want to tell apart.
@@ -47,7 +48,7 @@ pub enum TierErrorKind {
     ForeignFolder,
     /// The folder was written by a later release.
     NewerFormat,
-    /// The key or value cannot be serialized.
+    /// The key or value cannot be serialized, or would not read back as itself.
     Encoding,
     /// The value is over the size limit.
     TooLarge,
@@ -63,6 +64,7 @@ impl TierError {
             kind,
             message,
             source: None,
+            is_lease_lost: false,
         }
     }
 
@@ -78,15 +80,29 @@ impl TierError {
         self.kind
     }
 
-    pub(super) fn settings(message: impl Into<String>) -> Self {
+    pub(crate) fn settings(message: impl Into<String>) -> Self {
         Self::new(TierErrorKind::Settings, message)
     }
 
-    pub(super) fn unavailable(message: impl Into<String>) -> Self {
+    pub(crate) fn unavailable(message: impl Into<String>) -> Self {
         Self::new(TierErrorKind::Unavailable, message)
     }
 
-    pub(super) fn closed() -> Self {
+    /// A shared tier's answer to a fill whose fence has gone, with no record in its place, once it
+    /// has reported every change up to then. Unless one of those was to this key, the fence was evicted.
+    #[cfg(feature = "redis")]
+    pub(crate) fn lease_lost() -> Self {
+        Self {
+            is_lease_lost: true,
+            ..Self::unavailable("the key's lease was evicted, or outlasted by the load")
+        }
+    }
+
+    pub(crate) fn is_lease_lost(&self) -> bool {
+        self.is_lease_lost
+    }
+
+    pub(crate) fn closed() -> Self {
         Self::new(TierErrorKind::Closed, "the cache's tiers have been closed")
     }
 }

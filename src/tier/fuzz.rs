@@ -5,17 +5,23 @@ use std::{collections::BTreeMap, time::Duration};
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Record, Tiers, codec,
-    lifetime::{Lifetimes, Span, WallClock},
-    record::Unusable,
-    stack::Stack,
+    format::{
+        key,
+        record::{Record, Unusable},
+        value::{self, Encoded},
+    },
+    settings::Tiers,
+    stack::{
+        Stack,
+        lifetime::{Lifetimes, Span, WallClock},
+    },
 };
 
 const SCHEMA: &str = "v1";
 const MAX_VALUE_SIZE: usize = 512;
 
 /// A value with each of the codec's shapes in it.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 enum Value {
     Unit,
     Text(String),
@@ -24,6 +30,15 @@ enum Value {
         tags: Vec<Option<char>>,
         counts: BTreeMap<u16, (bool, u128)>,
     },
+    Nested(Option<Option<()>>, Vec<u8>, Id),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(untagged)]
+enum Id {
+    Number(u64),
+    Address(std::net::Ipv4Addr),
+    Maybe(Option<Option<bool>>),
 }
 
 /// Reads `data` as each stored format, and builds each format from it.
@@ -40,6 +55,7 @@ pub fn stored_entry(data: &[u8]) {
     let (key, body) = rest.split_at(rest.len().min(key_len.into()));
     record(key, body, damage);
     value(body);
+    name(body);
     #[cfg(feature = "disk")]
     {
         log_entry(key, body);
@@ -66,9 +82,13 @@ impl Damage {
 
 /// A record with a true checksum over any header fields, schema tag and value, built as
 /// `docs/formats.md` describes.
-fn vouched(key: &[u8], fields: &[u8]) -> Record {
-    let checksum = crc32fast::hash(&[key, fields].concat());
-    Record::from_bytes([b"SV\x01\x01", &checksum.to_le_bytes(), fields].concat())
+fn vouched(key: &[u8], codec: u8, fields: &[u8]) -> Record {
+    let (kind, covered) = match codec {
+        1 => ([1, 1], 0),
+        _ => ([2, codec], 2),
+    };
+    let checksum = crc32fast::hash(&[key, &kind[..covered], fields].concat());
+    Record::from_bytes([b"SV", &kind[..], &checksum.to_le_bytes(), fields].concat())
 }
 
 fn record(key: &[u8], body: &[u8], damage: Damage) {
@@ -76,16 +96,20 @@ fn record(key: &[u8], body: &[u8], damage: Damage) {
     let (times, value) = body.split_at(body.len().min(32));
     let mut header = [0; 40];
     header[..times.len()].copy_from_slice(times);
-    let tagged = [&header[..], &[SCHEMA.len() as u8], SCHEMA.as_bytes(), value].concat();
-    let tagged = vouched(key, &tagged);
-    assert_eq!(
-        tagged.open(key, SCHEMA).map(|opened| opened.value),
-        Ok(value)
-    );
+    let codec = 1 + damage.mask % 3;
+    let trailer = &[0; 13][..if codec == 1 { 0 } else { 13 }];
+    let tag = [&[SCHEMA.len() as u8], SCHEMA.as_bytes()].concat();
+    let tagged = vouched(key, codec, &[&header[..], &tag, trailer, value].concat());
+    let opened = tagged.open(key, SCHEMA).expect("it was just made");
+    assert_eq!(opened.value.bytes, value);
+    if codec != 1 {
+        let again = Record::seal(key, SCHEMA, opened.stamp, &opened.value);
+        assert_eq!(again.as_bytes(), tagged.as_bytes());
+    }
 
     for record in [
         Record::from_bytes(body.to_vec()),
-        vouched(key, body),
+        vouched(key, codec, body),
         tagged,
     ] {
         let _ = (record.version(), record.expires_at());
@@ -93,8 +117,12 @@ fn record(key: &[u8], body: &[u8], damage: Damage) {
         let Ok(opened) = record.open(key, SCHEMA) else {
             continue;
         };
-        let again = Record::seal(key, SCHEMA, opened.stamp, opened.session, opened.value);
-        assert_eq!(again.as_bytes(), record.as_bytes());
+        let moved = record.in_session(key, 7);
+        let again = moved.open(key, SCHEMA).expect("it was sound before");
+        assert_eq!(
+            (again.stamp, again.session, again.value),
+            (opened.stamp, 7, opened.value)
+        );
         assert_eq!(record.open(key, "v2").err(), Some(Unusable::Foreign));
         let damaged = Record::from_bytes(damage.apply(record.as_bytes()));
         assert!(damaged.open(key, SCHEMA).is_err());
@@ -120,28 +148,52 @@ fn serve(key: &[u8], record: &Record) {
     let stack = Stack::<u8, Value>::new(tiers, lifetimes);
     let (clock, mut damaged) = (&stack.lifetimes.clock, false);
     let before = clock.now();
-    let Some((held, bytes)) = stack.open(key, record, 0, |_| damaged = true) else {
+    let Some(stamped) = stack.open(key, record, 0, |_| damaged = true) else {
         return;
     };
     let opened = record
         .open(key, SCHEMA)
         .expect("only a sound record is served");
-    assert!(!damaged && opened.session == 0 && bytes.len() <= MAX_VALUE_SIZE);
-    assert!(held.stamp.expires == opened.stamp.expires && held.stamp.expires > before);
-    assert_eq!(codec::decode(opened.value), Ok(held.value));
+    assert!(!damaged && opened.session == 0 && opened.value.bytes.len() <= MAX_VALUE_SIZE);
+    assert!(stamped.stamp.expires == opened.stamp.expires && stamped.stamp.expires > before);
+    assert_eq!(value::decode(&opened.value), Ok(stamped.value));
     let _ = (
-        clock.until(held.stamp.expires),
-        stack.lifetimes.is_nearly_due(held.stamp),
+        clock.until(stamped.stamp.expires),
+        stack.lifetimes.is_nearly_due(*stamped.stamp),
     );
 }
 
+/// postcard makes a value of most short inputs, which MessagePack must then carry.
 fn value(bytes: &[u8]) {
+    let as_codec = |codec| Encoded {
+        codec,
+        digest: 0,
+        bytes,
+    };
     let text = Value::Text(String::from_utf8_lossy(bytes).into_owned());
-    for value in codec::decode::<Value>(bytes).into_iter().chain([text]) {
-        let encoded = codec::encode("value", &value).expect("the type is storable");
-        assert_eq!(codec::decode(&encoded), Ok(value));
-        assert!(codec::decode::<Value>(&encoded[..encoded.len() - 1]).is_err());
-        assert!(codec::decode::<Value>(&[&encoded[..], &[0]].concat()).is_err());
+    let nested = |id| Value::Nested(bytes.first().map(|_| None), bytes.to_vec(), id);
+    let decoded = [1, 2, 3].map(|codec| value::decode::<Value>(&as_codec(codec)).ok());
+    let ids = [Id::Address([1, 2, 3, 4].into()), Id::Maybe(Some(None))];
+    let made = ids.map(nested).into_iter().chain([text]);
+    for value in decoded.into_iter().flatten().chain(made) {
+        let mut encoded = value::encode(&value).expect("the type is storable");
+        assert_eq!(value::decode(&encoded).as_ref(), Ok(&value));
+        let name = key::encode(&value).expect("the type is storable");
+        assert_eq!(key::decode(&name), Some(value));
+        encoded.bytes.pop();
+        assert!(value::decode::<Value>(&encoded).is_err());
+    }
+}
+
+/// Any bytes may be announced as a key's name.
+fn name(bytes: &[u8]) {
+    for name in [bytes, &[key::LONG, bytes].concat()] {
+        let _ = key::split(name);
+        if let Some(key) = key::decode::<Value>(name)
+            && let Ok(own) = key::encode(&key)
+        {
+            assert_eq!(key::decode(&own), Some(key));
+        }
     }
 }
 
@@ -169,7 +221,8 @@ fn checkpoint(body: &[u8], damage: Damage) {
     use super::disk::checkpoint::Checkpoint;
 
     if let Some(checkpoint) = Checkpoint::decode(body) {
-        assert_eq!(checkpoint.encode(), body);
+        assert_eq!(checkpoint.encode()[..24], body[..24]);
+        assert_eq!(Checkpoint::decode(&checkpoint.encode()), Some(checkpoint));
     }
     let ([floor, next, max_bytes, ..], _) = body.as_chunks() else {
         return;
@@ -179,6 +232,7 @@ fn checkpoint(body: &[u8], damage: Damage) {
         floor,
         next,
         max_bytes,
+        must_copy: damage.mask.is_multiple_of(2),
     };
     let bytes = checkpoint.encode();
     assert_eq!(

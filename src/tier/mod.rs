@@ -7,50 +7,44 @@
 //! local tier, the shared tier and then the loader. A tier that fails is a miss; a write or an
 //! invalidation that fails says so.
 //!
-//! `docs/tiers.md` states what is promised after a crash or an outage, and `docs/formats.md` what
-//! is stored.
+//! `docs/tiers.md` states what is promised, `docs/disk.md` and `docs/redis.md` what happens after a
+//! crash or an outage, and `docs/formats.md` what is stored.
 
-mod build;
 mod cache;
-mod codec;
 mod contract;
 #[cfg(feature = "disk")]
 mod disk;
 mod error;
-mod fill;
-mod finish;
+mod format;
 #[cfg(any(fuzzing, test))]
 pub mod fuzz;
-mod inner;
-mod lease;
-mod level;
-mod lifetime;
-mod loader;
-mod loading;
-mod order;
-mod record;
+mod read;
 #[cfg(feature = "redis")]
 mod redis;
-mod search;
 mod settings;
 mod stack;
 mod stats;
-mod sweep;
-mod vet;
+mod task;
 mod watcher;
+mod write;
 
 #[cfg(feature = "disk")]
 pub use self::disk::{DiskTier, DiskTierBuilder};
 #[cfg(feature = "redis")]
 pub use self::redis::{RedisTier, RedisTierBuilder};
 pub use self::{
-    cache::TieredCache,
-    codec::Storable,
+    cache::{
+        TieredCache,
+        compute::ComputeError,
+        lease::{Lease, Leased},
+        loading::TieredLoadingCache,
+    },
     contract::{Claim, Tier},
     error::{TierError, TierErrorKind},
-    lease::{Lease, Leased},
-    loading::TieredLoadingCache,
-    record::{Record, Version},
+    format::{
+        record::{Record, Version},
+        value::Storable,
+    },
     settings::Tiers,
     stats::{TierCounts, TierStats},
     watcher::Watcher,

@@ -2,7 +2,7 @@
 
 use std::{fmt, time::Duration};
 
-use super::Tier;
+use super::contract::Tier;
 
 /// The tiers behind a memory cache, for [`CacheBuilder::build_tiered`](crate::CacheBuilder::build_tiered)
 /// and its kin. A lookup tries memory, the local tier, the shared tier and then the loader.
@@ -16,14 +16,14 @@ use super::Tier;
 /// ```
 #[must_use]
 pub struct Tiers {
-    pub(super) schema: String,
-    pub(super) local: Option<Box<dyn Tier>>,
-    pub(super) shared: Option<Box<dyn Tier>>,
-    pub(super) max_value_size: u64,
-    pub(super) outage_lifetime: Duration,
-    pub(super) save_on_close: usize,
+    pub(crate) schema: String,
+    pub(crate) local: Option<Box<dyn Tier>>,
+    pub(crate) shared: Option<Box<dyn Tier>>,
+    pub(crate) max_value_size: u64,
+    pub(crate) outage_lifetime: Duration,
+    pub(crate) save_on_close: usize,
     /// A local tier is never watched, so other instances' changes would go unheard.
-    pub(super) local_is_redis: bool,
+    pub(crate) local_is_redis: bool,
 }
 
 impl Tiers {

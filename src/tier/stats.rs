@@ -21,10 +21,10 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 /// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct TierStats {
-    pub(super) local: TierCounts,
-    pub(super) shared: TierCounts,
-    pub(super) loads: u64,
-    pub(super) connected: bool,
+    pub(crate) local: TierCounts,
+    pub(crate) shared: TierCounts,
+    pub(crate) loads: u64,
+    pub(crate) connected: bool,
 }
 
 impl TierStats {
@@ -90,38 +90,38 @@ impl TierCounts {
         self.damaged
     }
 
-    /// Values not written to it because too many writes were waiting, or because they could not be
-    /// encoded within the size limit.
+    /// Values not written to it because too many writes were waiting, because they could not be
+    /// encoded within the size limit, or because the tier had evicted their lease.
     pub fn skipped_writes(&self) -> u64 {
         self.skipped_writes
     }
 }
 
 #[derive(Default)]
-pub(super) struct Counter(AtomicU64);
+pub(crate) struct Counter(AtomicU64);
 
 impl Counter {
     /// Returns the new count.
-    pub(super) fn add(&self) -> u64 {
+    pub(crate) fn add(&self) -> u64 {
         self.0.fetch_add(1, Relaxed) + 1
     }
 
-    pub(super) fn get(&self) -> u64 {
+    pub(crate) fn get(&self) -> u64 {
         self.0.load(Relaxed)
     }
 }
 
 #[derive(Default)]
-pub(super) struct Counters {
-    pub(super) hits: Counter,
-    pub(super) misses: Counter,
-    pub(super) failures: Counter,
-    pub(super) damaged: Counter,
-    pub(super) skipped_writes: Counter,
+pub(crate) struct Counters {
+    pub(crate) hits: Counter,
+    pub(crate) misses: Counter,
+    pub(crate) failures: Counter,
+    pub(crate) damaged: Counter,
+    pub(crate) skipped_writes: Counter,
 }
 
 impl Counters {
-    pub(super) fn snapshot(&self) -> TierCounts {
+    pub(crate) fn snapshot(&self) -> TierCounts {
         TierCounts {
             hits: self.hits.get(),
             misses: self.misses.get(),

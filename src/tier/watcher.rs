@@ -1,14 +1,9 @@
-//! What the cache does on hearing of other processes' changes.
+//! How a cache hears of other processes' changes.
 
 use std::{
     fmt,
-    hash::{BuildHasher, Hash},
     sync::{Arc, Weak},
 };
-
-use bytes::Bytes;
-
-use super::{Storable, codec, finish::detach, inner::Inner};
 
 /// How a shared tier tells its cache what other processes have done. See
 /// [`Tier::watch`](super::Tier::watch).
@@ -30,14 +25,26 @@ use super::{Storable, codec, finish::detach, inner::Inner};
 /// }
 /// ```
 #[derive(Clone)]
-pub struct Watcher(pub(super) Weak<dyn Observer>);
+pub struct Watcher(pub(crate) Weak<dyn Observer>);
 
 /// The cache's end of a [`Watcher`].
-pub(super) trait Observer: Send + Sync {
+pub(crate) trait Observer: Send + Sync {
     fn changed(&self, key: &[u8]);
     fn cleared(&self);
-    fn set_connected(&self, connected: bool);
+    fn set_coverage(&self, coverage: Coverage);
 }
+
+/// The keys whose changes are sure to be reported.
+#[derive(Clone)]
+pub(crate) enum Coverage {
+    All,
+    /// Those whose names pass the test: part of a cluster is out of reach.
+    #[cfg_attr(not(feature = "redis"), expect(dead_code))]
+    Some(Arc<NameTest>),
+    None,
+}
+
+type NameTest = dyn Fn(&[u8]) -> bool + Send + Sync;
 
 impl Watcher {
     /// Another process wrote or removed this key.
@@ -56,15 +63,17 @@ impl Watcher {
 
     /// From now on every change will be reported. Earlier local copies are dropped.
     pub fn connected(&self) {
-        if let Some(cache) = self.0.upgrade() {
-            cache.set_connected(true);
-        }
+        self.cover(Coverage::All);
     }
 
     /// Changes may go unreported from now on. Local copies are dropped.
     pub fn disconnected(&self) {
+        self.cover(Coverage::None);
+    }
+
+    pub(crate) fn cover(&self, coverage: Coverage) {
         if let Some(cache) = self.0.upgrade() {
-            cache.set_connected(false);
+            cache.set_coverage(coverage);
         }
     }
 }
@@ -72,49 +81,5 @@ impl Watcher {
 impl fmt::Debug for Watcher {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Watcher").finish_non_exhaustive()
-    }
-}
-
-impl<K, V, S> Observer for Inner<K, V, S>
-where
-    K: Storable + Hash + Eq,
-    V: Storable,
-    S: BuildHasher + Send + Sync + 'static,
-{
-    fn changed(&self, key: &[u8]) {
-        let state = self.stack.order.key(Bytes::copy_from_slice(key));
-        // Noted on both sides of the removal's place in the queue: a ticket taken before that place
-        // is void, and one taken after it waits for the removal.
-        state.note_message();
-        if self.stack.local.is_some() {
-            let (stack, state) = (Arc::clone(&self.stack), Arc::clone(&state));
-            let queued = Arc::clone(&self.removals)
-                .try_acquire_owned()
-                .is_ok_and(|room| {
-                    detach(async move {
-                        let (turn, _room) = (state.turn().await, room);
-                        let _ = stack.write_local(&turn.ticket(), None).await;
-                    })
-                });
-            if !queued {
-                self.stack.order.distrust_local();
-            }
-        }
-        state.note_message();
-        match codec::decode::<K>(key) {
-            Ok(key) => self.memory.invalidate(&key),
-            // The key type may be one that can be written but not read back.
-            Err(_) => self.memory.invalidate_all(),
-        }
-    }
-
-    fn cleared(&self) {
-        self.stack.order.distrust_local();
-        self.memory.invalidate_all();
-    }
-
-    fn set_connected(&self, connected: bool) {
-        self.stack.order.set_connected(connected);
-        self.memory.invalidate_all();
     }
 }

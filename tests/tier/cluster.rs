@@ -93,3 +93,52 @@ async fn a_key_whose_slot_moves_keeps_its_value_and_its_invalidations() {
     })
     .await;
 }
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn keys_on_the_other_primaries_go_on_working_while_one_is_down() {
+    let (mut nodes, source) = (Server::cluster(), Source::new());
+    for node in &nodes {
+        node.command::<()>("CONFIG SET cluster-require-full-coverage no");
+    }
+    // A key below 128 is one byte.
+    let slot = |key| {
+        nodes[0].command::<u32>(&format!(
+            "CLUSTER KEYSLOT samovar:test:{}",
+            key as u8 as char
+        ))
+    };
+    let (up, down): (Vec<u32>, Vec<u32>) = (65..90).partition(|key| slot(*key) < 10_923);
+    let open = async |url: String| {
+        let tiers = shared(patient_redis(&url)).await;
+        source.cache(tiers.outage_lifetime(std::time::Duration::ZERO))
+    };
+    let a = open(nodes[0].url()).await;
+    nodes[2].kill();
+    let b = open(nodes[1].url()).await;
+    eventually("the loss is noticed", async || {
+        !a.tier_stats().is_connected()
+    })
+    .await;
+
+    for key in &up {
+        for cache in [&a, &b] {
+            cache.get(key).await.unwrap();
+            assert!(cache.contains_key(key));
+        }
+        a.invalidate(key).await.unwrap();
+        eventually("the invalidation arrives", async || !b.contains_key(key)).await;
+    }
+    assert_eq!(source.loads(), up.len());
+    a.get(&down[0]).await.unwrap();
+    assert!(!a.contains_key(&down[0]), "changes to it would go unheard");
+    a.invalidate(&down[0]).await.unwrap_err();
+    a.insert(up[0], "still".into()).await.unwrap();
+
+    nodes[2].restart();
+    rejoin(&a).await;
+    eventually("its keys work again", async || {
+        a.invalidate(&down[0]).await.is_ok()
+    })
+    .await;
+}

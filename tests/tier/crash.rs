@@ -2,69 +2,20 @@
 
 #![cfg(unix)]
 
-use std::{
-    env,
-    io::{BufRead, BufReader, Lines},
-    path::{Path, PathBuf},
-    process::{Child, ChildStdout, Command, Stdio},
-    time::Duration,
-};
+use std::time::Duration;
 
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 use samovar::tier::{DiskTier, Leased, TierErrorKind, Tiers};
 use tempfile::tempdir;
 
-use crate::support::*;
+use crate::{
+    child::{Rerun, child_folder, child_round},
+    support::*,
+};
 
-const FOLDER: &str = "SAMOVAR_TEST_FOLDER";
-const ROUND: &str = "SAMOVAR_TEST_ROUND";
 const WRITERS: u32 = 4;
 const KEYS: u32 = 40;
 const LIMIT: u64 = MIB / 4;
-
-/// This test binary again, running one test with `FOLDER` set, which makes that test the child.
-struct Rerun {
-    process: Child,
-    lines: Lines<BufReader<ChildStdout>>,
-}
-
-impl Rerun {
-    fn start(test: &str, shell_setup: &str, folder: &Path, round: u64) -> Self {
-        let mut process = Command::new("sh")
-            .args(["-c", &format!("{shell_setup} exec \"$@\""), "sh"])
-            .arg(env::current_exe().unwrap())
-            .args([
-                "--exact",
-                test,
-                "--nocapture",
-                "--include-ignored",
-                "--quiet",
-            ])
-            .env(FOLDER, folder)
-            .env(ROUND, round.to_string())
-            .stdout(Stdio::piped())
-            .spawn()
-            .unwrap();
-        let lines = BufReader::new(process.stdout.take().unwrap()).lines();
-        Self { process, lines }
-    }
-
-    fn next_report(&mut self) -> Option<String> {
-        self.lines
-            .find_map(|line| Some(line.unwrap().strip_prefix("> ")?.to_owned()))
-    }
-}
-
-impl Drop for Rerun {
-    fn drop(&mut self) {
-        let _ = self.process.kill();
-        let _ = self.process.wait();
-    }
-}
-
-fn child_folder() -> Option<PathBuf> {
-    env::var_os(FOLDER).map(PathBuf::from)
-}
 
 /// Any torn or misplaced byte shows. Zero stands for no value.
 fn value(key: u32, serial: u64) -> String {
@@ -118,7 +69,7 @@ async fn churn(cache: Names, writer: u32, round: u64) {
 
 async fn kill_at_random(test: &str, kills: u64) {
     if let Some(folder) = child_folder() {
-        let round = env::var(ROUND).unwrap().parse().unwrap();
+        let round = child_round();
         println!("> opening");
         let cache: Names = forgetful(on_disk(folder, LIMIT).await);
         let writers = (0..WRITERS).map(|writer| tokio::spawn(churn(cache.clone(), writer, round)));

@@ -3,8 +3,7 @@
 use std::{fs, path::Path};
 
 use rand::{RngExt, SeedableRng, rngs::StdRng};
-use samovar::tier::{DiskTier, TierErrorKind, Tiers};
-use serde::{Deserialize, Serialize};
+use samovar::tier::{DiskTier, Tiers};
 use tempfile::tempdir;
 
 use crate::support::*;
@@ -30,31 +29,6 @@ async fn another_schema_or_type_is_a_miss() {
     let cache: Names = plain(on_disk(&folder, MIB).await.max_value_size(3));
     assert_eq!(cache.lookup(&1).await, None);
     assert_eq!(cache.tier_stats().local().damaged(), 1);
-}
-
-#[tokio::test]
-async fn a_value_that_would_read_back_as_another_is_refused() {
-    #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-    struct Sparse {
-        #[serde(skip_serializing_if = "Option::is_none")]
-        first: Option<u8>,
-        rest: Vec<u8>,
-    }
-    let folder = tempdir().unwrap();
-    let cache = forgetful(on_disk(&folder, MIB).await);
-    let error = cache
-        .insert(
-            1,
-            vec![Sparse {
-                first: None,
-                rest: vec![0],
-            }],
-        )
-        .await
-        .unwrap_err();
-    assert_eq!(error.kind(), TierErrorKind::Encoding);
-    assert!(error.to_string().contains("`first`"), "{error}");
-    assert_eq!(cache.lookup(&1).await, None);
 }
 
 /// Every key is written twice, and every third is then invalidated.
@@ -147,7 +121,7 @@ async fn damage_to_any_file_costs_entries_and_nothing_else() {
 async fn damage_while_the_cache_runs_is_a_counted_miss() {
     let folder = tempdir().unwrap();
     let cache: Names = forgetful(on_disk(&folder, 4 * MIB).await);
-    for key in 0..200 {
+    for key in 0..600 {
         cache.insert(key, format!("{key:>4000}")).await.unwrap();
     }
     // Far enough back that its write buffer has been freed.

@@ -2,15 +2,23 @@
 
 #![cfg(all(feature = "disk", feature = "redis"))]
 
+mod child;
 mod cluster;
 mod crash;
 mod damage;
 mod disk;
+mod failover;
+mod faults;
 mod fleet;
+mod folder;
 mod formats;
 mod loading;
+mod operating;
 mod ordering;
 mod outage;
+mod relay;
 mod resurrection;
 mod server;
+mod servers;
+mod shapes;
 mod support;

@@ -6,7 +6,6 @@
 use std::{
     fs,
     net::TcpListener,
-    path::Path,
     process::{Child, Command, Stdio},
     thread::sleep,
     time::{Duration, Instant},
@@ -15,6 +14,7 @@ use std::{
 use tempfile::TempDir;
 
 const PATIENCE: Duration = Duration::from_secs(60);
+const READY: &str = "Ready to accept connections";
 
 pub struct Server {
     port: u16,
@@ -47,7 +47,7 @@ impl Server {
                 arguments: arguments(port),
                 process: None,
             };
-            if server.launch() {
+            if server.launch(READY) {
                 return server;
             }
         }
@@ -89,7 +89,7 @@ impl Server {
     }
 
     /// Goes by the server's own log, since whatever answers on the port may be another's.
-    fn launch(&mut self) -> bool {
+    fn launch(&mut self, awaited: &str) -> bool {
         let log = self.folder.path().join("log");
         let _ = fs::remove_file(&log);
         let process = Command::new("redis-server")
@@ -102,7 +102,7 @@ impl Server {
             .expect("these tests need redis-server on the PATH");
         let process = self.process.insert(process);
         let start = Instant::now();
-        while !is_ready(&log) {
+        while !fs::read_to_string(&log).is_ok_and(|log| log.contains(awaited)) {
             if process.try_wait().unwrap().is_some() {
                 return false;
             }
@@ -135,6 +135,27 @@ impl Server {
             .unwrap()
     }
 
+    /// A field of `INFO`, or nothing.
+    pub fn info(&self, field: &str) -> String {
+        let info: String = self.command("INFO");
+        let value = |line: &str| Some(line.strip_prefix(field)?.strip_prefix(':')?.to_owned());
+        info.lines().find_map(value).unwrap_or_default()
+    }
+
+    /// Makes a snapshot fail, after which the server refuses writes.
+    pub fn fail_to_save(&self) {
+        fs::create_dir(self.folder.path().join("dump.rdb")).unwrap();
+        let mut saves = redis::cmd("CONFIG");
+        saves.arg(&["SET", "save", "3600 1"]);
+        saves.exec(&mut self.connection()).unwrap();
+        self.command::<()>("BGSAVE");
+        let start = Instant::now();
+        while self.info("rdb_last_bgsave_status") != "err" {
+            assert!(start.elapsed() < PATIENCE, "the snapshot did not fail");
+            sleep(Duration::from_millis(5));
+        }
+    }
+
     pub fn kill(&mut self) {
         if let Some(mut process) = self.process.take() {
             let _ = process.kill();
@@ -144,9 +165,14 @@ impl Server {
 
     /// Starts again on the same port, with whatever was last saved.
     pub fn restart(&mut self) {
+        self.restart_until(READY);
+    }
+
+    /// Returns once the server's log says `awaited`.
+    pub fn restart_until(&mut self, awaited: &str) {
         self.kill();
         let start = Instant::now();
-        while !self.launch() {
+        while !self.launch(awaited) {
             assert!(start.elapsed() < PATIENCE, "the port has been taken");
             sleep(Duration::from_millis(50));
         }
@@ -177,10 +203,6 @@ impl Drop for Server {
     fn drop(&mut self) {
         self.kill();
     }
-}
-
-fn is_ready(log: &Path) -> bool {
-    fs::read_to_string(log).is_ok_and(|log| log.contains("Ready to accept connections"))
 }
 
 pub fn words(line: &str) -> Vec<String> {

@@ -12,6 +12,9 @@ pub(in crate::tier) struct Checkpoint {
     pub(in crate::tier) next: u64,
     /// The limit that the log was created with.
     pub(in crate::tier) max_bytes: u64,
+    /// The log is to be copied into a new one before it is written to. If it has been moved aside
+    /// for that, this speaks of the one that was moved.
+    pub(in crate::tier) must_copy: bool,
 }
 
 impl Checkpoint {
@@ -19,21 +22,30 @@ impl Checkpoint {
         let mut bytes = [self.floor, self.next, self.max_bytes]
             .map(u64::to_le_bytes)
             .concat();
+        bytes.extend(u32::from(self.must_copy).to_le_bytes());
         bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
         bytes
     }
 
     /// `None` if it is damaged.
     pub(in crate::tier) fn decode(bytes: &[u8]) -> Option<Self> {
-        let ([floor, next, max_bytes], _) = bytes.as_chunks() else {
+        let (fields, checksum) = bytes.split_last_chunk()?;
+        let ([floor, next, max_bytes], state) = fields.as_chunks() else {
             return None;
         };
         let [floor, next, max_bytes] = [*floor, *next, *max_bytes].map(u64::from_le_bytes);
-        let checkpoint = Self {
+        let must_copy = match state {
+            [0, 0, 0, 0] => false,
+            // Format 1 has no state. Its log was set never to empty its write buffer by itself.
+            [1, 0, 0, 0] | [] => true,
+            _ => return None,
+        };
+        let is_sound = floor <= next && crc32fast::hash(fields).to_le_bytes() == *checksum;
+        is_sound.then_some(Self {
             floor,
             next,
             max_bytes,
-        };
-        (floor <= next && checkpoint.encode() == bytes).then_some(checkpoint)
+            must_copy,
+        })
     }
 }

@@ -5,7 +5,7 @@ use std::io;
 use bytes::Bytes;
 
 use super::index::{Fingerprints, Summary};
-use crate::tier::Record;
+use crate::tier::format::record::Record;
 
 const PUT: u8 = 1;
 const REMOVAL: u8 = 0;
@@ -43,7 +43,8 @@ impl Entry {
                 });
             }
         }
-        Err(io::Error::other("an entry of the log is malformed"))
+        let why = "an entry of the log is malformed";
+        Err(io::Error::new(io::ErrorKind::InvalidData, why))
     }
 
     pub(in crate::tier) fn as_bytes(&self) -> &[u8] {

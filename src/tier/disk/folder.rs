@@ -8,8 +8,11 @@ use std::{
     time::{Duration, Instant},
 };
 
-use super::checkpoint::Checkpoint;
-use crate::tier::{TierError, TierErrorKind};
+use super::{
+    checkpoint::Checkpoint,
+    failure::{Cause, Failure},
+};
+use crate::tier::error::{TierError, TierErrorKind};
 
 const FORMAT: &str = "FORMAT";
 const CHECKPOINT: &str = "checkpoint";
@@ -47,6 +50,8 @@ impl Drop for Closing {
 pub(super) struct Folder {
     path: PathBuf,
     lock: File,
+    /// Tells the locked file from one that has taken its name.
+    lock_id: FileId,
     checkpoint: Option<File>,
 }
 
@@ -71,8 +76,13 @@ impl Folder {
 
         let names = create_and_list(path).map_err(failed)?;
         let other = |ours: &[&str]| names.iter().find(|name| !ours.contains(&name.as_str()));
-        if let Some(name) = other(&[FORMAT]).filter(|_| !names.iter().any(|name| name == FORMAT)) {
-            return Err(foreign(name));
+        // The signature may have been deleted from under a running cache.
+        let unsigned = || match other(&[FORMAT, CHECKPOINT, LOG, OLD_LOG]) {
+            None if is_left_by_a_cache(path).map_err(failed)? => Ok(()),
+            name => (name.or(other(&[FORMAT]))).map_or(Ok(()), |name| Err(foreign(name))),
+        };
+        if !names.iter().any(|name| name == FORMAT) {
+            unsigned()?;
         }
         let mut lock = open_for_writing(&path.join(FORMAT)).map_err(failed)?;
         if !wait_for_lock(&lock).map_err(failed)? {
@@ -84,9 +94,7 @@ impl Folder {
         let mut text = Vec::new();
         (&lock).take(256).read_to_end(&mut text).map_err(failed)?;
         if text.is_empty() {
-            if let Some(name) = other(&[FORMAT]) {
-                return Err(foreign(name));
-            }
+            unsigned()?;
             let signature = format!("{SIGNATURE}{FORMAT_VERSION}\n");
             lock.write_all(signature.as_bytes())
                 .and_then(|()| lock.sync_all())
@@ -105,9 +113,28 @@ impl Folder {
         }
         Ok(Self {
             path: path.to_owned(),
+            lock_id: file_id(&lock.metadata().map_err(failed)?),
             lock,
             checkpoint: None,
         })
+    }
+
+    /// False once its signature has been deleted.
+    pub(super) fn is_held(&self) -> io::Result<bool> {
+        match fs::metadata(self.path.join(FORMAT)) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(false),
+            found => Ok(file_id(&found?) == self.lock_id),
+        }
+    }
+
+    /// Takes the folder again if it is no longer held, and returns whether it had to. Another cache
+    /// may have taken it first, and it is then not to be touched.
+    pub(super) fn reclaim(&mut self) -> Result<bool, Failure> {
+        if self.is_held()? {
+            return Ok(false);
+        }
+        *self = Self::acquire(&self.path).map_err(|error| Failure::new(Cause::Other, error))?;
+        Ok(true)
     }
 
     pub(super) fn log(&self) -> PathBuf {
@@ -127,9 +154,8 @@ impl Folder {
             read => read?,
         };
         let checkpoint = Checkpoint::decode(&bytes);
-        checkpoint
-            .map(Some)
-            .ok_or_else(|| io::Error::other("the checkpoint is damaged"))
+        let damaged = || io::Error::new(ErrorKind::InvalidData, "the checkpoint is damaged");
+        checkpoint.map(Some).ok_or_else(damaged)
     }
 
     /// One small write in place, which the death of the process cannot tear.
@@ -151,6 +177,20 @@ impl Folder {
     pub(super) fn remove_checkpoint(&mut self) -> io::Result<()> {
         self.checkpoint = None;
         unless_absent(fs::remove_file(self.path.join(CHECKPOINT)))?;
+        self.sync_names()
+    }
+
+    /// Whether the disk refuses this many more bytes in the log's folder.
+    pub(super) fn lacks_room(&self, bytes: u64) -> bool {
+        let path = self.log().join("probe");
+        // Random, so that a file system which compresses has as much to store.
+        let noise: Vec<u8> = (0..bytes).map(|_| fastrand::u8(..)).collect();
+        let written = fs::write(&path, noise);
+        let _ = fs::remove_file(path);
+        written.is_err_and(|error| Failure::from(error).cause == Cause::Full)
+    }
+
+    pub(super) fn sync_names(&self) -> io::Result<()> {
         #[cfg(unix)]
         File::open(&self.path)?.sync_all()?;
         Ok(())
@@ -162,6 +202,43 @@ impl Drop for Folder {
         // Closing the file is not enough while a child that is being spawned has a copy of it.
         let _ = self.lock.unlock();
     }
+}
+
+type FileId = Option<(u64, u64)>;
+
+fn file_id(file: &fs::Metadata) -> FileId {
+    #[cfg(unix)]
+    let id = {
+        use std::os::unix::fs::MetadataExt;
+        Some((file.dev(), file.ino()))
+    };
+    #[cfg(not(unix))]
+    let id = {
+        let _ = file;
+        None
+    };
+    id
+}
+
+/// Whether a folder with no signature has a sound checkpoint, or else no file in it to lose.
+fn is_left_by_a_cache(folder: &Path) -> io::Result<bool> {
+    fn has_files(path: &Path) -> io::Result<bool> {
+        match fs::symlink_metadata(path) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(false),
+            Ok(found) if found.is_dir() => fs::read_dir(path)?
+                .try_fold(false, |any, entry| Ok(any || has_files(&entry?.path())?)),
+            found => found.map(|_| true),
+        }
+    }
+    let checkpoint = folder.join(CHECKPOINT);
+    if checkpoint.is_file() {
+        let mut bytes = Vec::new();
+        File::open(checkpoint)?.take(256).read_to_end(&mut bytes)?;
+        return Ok(Checkpoint::decode(&bytes).is_some());
+    }
+    Ok(!(has_files(&checkpoint)?
+        || has_files(&folder.join(LOG))?
+        || has_files(&folder.join(OLD_LOG))?))
 }
 
 pub(super) fn remove_tree(path: &Path) -> io::Result<()> {

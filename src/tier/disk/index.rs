@@ -93,16 +93,22 @@ impl Index {
         } else {
             self.live.remove(&fingerprint);
         }
-        while let Some(oldest) = self
-            .slots
-            .pop_front_if(|slot| self.end - slot.start > self.max_bytes)
-        {
+        self.evict_down_to(self.max_bytes);
+        sequence
+    }
+
+    pub(super) fn drop_older_half(&mut self) {
+        let bytes = self.slots.front().map_or(0, |slot| self.end - slot.start);
+        self.evict_down_to(bytes / 2);
+    }
+
+    fn evict_down_to(&mut self, bytes: u64) {
+        while let Some(oldest) = (self.slots).pop_front_if(|slot| self.end - slot.start > bytes) {
             if self.find(oldest.fingerprint) == Some(self.floor) {
                 self.live.remove(&oldest.fingerprint);
             }
             self.floor += 1;
         }
-        sequence
     }
 
     pub(super) fn clear(&mut self) {

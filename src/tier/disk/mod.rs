@@ -9,9 +9,12 @@
 
 pub(super) mod checkpoint;
 pub(super) mod entry;
+mod failure;
 mod folder;
 mod index;
 mod log;
+mod reader;
+mod recovery;
 mod store;
 mod writer;
 
@@ -21,9 +24,9 @@ use async_trait::async_trait;
 
 use self::{
     folder::Closing,
-    store::{Change, Store},
+    store::{Change, Settings, Store},
 };
-use super::{Record, Tier, TierError};
+use super::{contract::Tier, error::TierError, format::record::Record};
 
 const MIN_BYTES: u64 = 64 << 10;
 
@@ -68,13 +71,7 @@ pub struct DiskTier {
 /// ```
 #[derive(Clone, Debug)]
 #[must_use]
-pub struct DiskTierBuilder {
-    path: PathBuf,
-    max_bytes: u64,
-    queue_bytes: u32,
-    timeout: Duration,
-    sync_writes: bool,
-}
+pub struct DiskTierBuilder(Settings);
 
 impl DiskTier {
     /// Starts on a tier that keeps up to `max_bytes` (at least 64 KiB) in the folder at `path`.
@@ -82,13 +79,13 @@ impl DiskTier {
     /// Allow the folder a third more than that, and 70 MiB for the engine's journal. One entry may
     /// take up to a quarter of `max_bytes`.
     pub fn builder(path: impl Into<PathBuf>, max_bytes: u64) -> DiskTierBuilder {
-        DiskTierBuilder {
+        DiskTierBuilder(Settings {
             path: path.into(),
             max_bytes,
             queue_bytes: 16 << 20,
             timeout: Duration::from_secs(5),
             sync_writes: false,
-        }
+        })
     }
 
     /// Whether opening the folder found damage, and dropped the entries it put in doubt.
@@ -100,20 +97,20 @@ impl DiskTier {
 impl DiskTierBuilder {
     /// How many bytes may wait to be written. Further writes wait for room. The default is 16 MiB.
     pub fn queue_bytes(mut self, bytes: u64) -> Self {
-        self.queue_bytes = bytes.try_into().unwrap_or(u32::MAX);
+        self.0.queue_bytes = bytes.try_into().unwrap_or(u32::MAX);
         self
     }
 
     /// How long a read or write may take before it counts as failed. The default is five seconds.
     pub fn timeout(mut self, timeout: Duration) -> Self {
-        self.timeout = timeout;
+        self.0.timeout = timeout;
         self
     }
 
     /// Makes each write wait for the device, so that it survives a loss of power as well as the
     /// death of the process.
     pub fn sync_writes(mut self) -> Self {
-        self.sync_writes = true;
+        self.0.sync_writes = true;
         self
     }
 
@@ -122,22 +119,23 @@ impl DiskTierBuilder {
     /// # Errors
     ///
     /// A folder that is in use, holds other files or was written by a later release is refused, and
-    /// left as it was. So is one that cannot be created or written to. In a folder that has been
-    /// opened before, damage and a full disk are not errors: they cost entries.
+    /// left as it was. So is one that cannot be created, read or written to, for lack of rights or of
+    /// file descriptors, say. In a folder that has been opened before, damage and a full disk are not
+    /// errors: they cost entries.
     pub async fn open(self) -> Result<DiskTier, TierError> {
-        if self.max_bytes < MIN_BYTES {
+        if self.0.max_bytes < MIN_BYTES {
             return Err(TierError::settings(format!(
                 "the disk tier's max_bytes is {}, but must be at least {MIN_BYTES}",
-                self.max_bytes
+                self.0.max_bytes
             )));
         }
-        if self.queue_bytes == 0 || self.timeout.is_zero() {
+        if self.0.queue_bytes == 0 || self.0.timeout.is_zero() {
             return Err(TierError::settings(
                 "the disk tier's queue_bytes and timeout must be above zero",
             ));
         }
         store::blocking(|| {
-            Store::open(self).map(|store| DiskTier {
+            Store::open(self.0).map(|store| DiskTier {
                 store: Arc::new(store),
             })
         })

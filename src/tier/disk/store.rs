@@ -1,25 +1,36 @@
-//! Reads, and the bounded queue of writes, between async callers and the blocking log.
+//! The index and the bounded queue of writes, between async callers and the blocking log.
 
-use std::{collections::VecDeque, io, sync::Arc};
+use std::{collections::VecDeque, io, path::PathBuf, sync::Arc, time::Duration};
 
-use parking_lot::{Mutex, RwLock};
+use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 
 use super::{
-    DiskTierBuilder,
     entry::Entry,
+    failure::Failure,
     folder::Folder,
     index::{Fingerprints, Index},
-    log::{Log, table_bytes},
-    writer::Writer,
+    log::batch_bytes,
+    reader::Reader,
+    writer::{Batch, SharedLog, Unwritten, Writer},
 };
-use crate::tier::{Record, TierError, TierErrorKind};
+use crate::tier::{
+    error::{TierError, TierErrorKind},
+    format::record::Record,
+};
 
-/// How many of tokio's blocking threads reads may take.
-const READERS: usize = 32;
 /// The room that a job takes in the queue beside its entry.
 const JOB_BYTES: u64 = 128;
 const MAX_ENTRY_BYTES: u64 = 1 << 30;
+
+#[derive(Clone, Debug)]
+pub(super) struct Settings {
+    pub(super) path: PathBuf,
+    pub(super) max_bytes: u64,
+    pub(super) queue_bytes: u32,
+    pub(super) timeout: Duration,
+    pub(super) sync_writes: bool,
+}
 
 pub(super) enum Change<'a> {
     Put(&'a [u8], &'a Record),
@@ -30,14 +41,13 @@ pub(super) enum Change<'a> {
 /// A change enters the index and the queue in one step, and the queue is written in order. So a read
 /// never finds what a change has superseded, even if that change was cancelled or is still queued.
 pub(super) struct Store {
-    pub(super) settings: DiskTierBuilder,
+    pub(super) settings: Settings,
     pub(super) was_damaged: bool,
     fingerprints: Fingerprints,
     queue: Mutex<Queue>,
     room: Arc<Semaphore>,
-    readers: Arc<Semaphore>,
-    /// `None` after a failure, until the writer starts afresh.
-    log: RwLock<Option<Log>>,
+    reader: Arc<Reader>,
+    log: Arc<SharedLog>,
     /// `None` once closed.
     writer: Mutex<Option<Writer>>,
 }
@@ -59,33 +69,33 @@ struct Job {
 }
 
 impl Store {
-    pub(super) fn open(mut settings: DiskTierBuilder) -> Result<Self, TierError> {
+    pub(super) fn open(mut settings: Settings) -> Result<Self, TierError> {
         // The process may change its working directory later.
         settings.path = std::path::absolute(&settings.path).map_err(|error| {
             TierError::settings(format!("the disk tier's path is not valid: {error}"))
         })?;
-        let mut writer = Writer::new(Folder::acquire(&settings.path)?, &settings);
-        let fingerprints = Fingerprints::default();
-        let found = writer
-            .recover(&fingerprints)
-            .map_err(|error| failure(&settings, error))?;
-        if let Some(error) = &found.damage {
+        let (folder, fingerprints) = (Folder::acquire(&settings.path)?, Fingerprints::default());
+        let (log, max_bytes) = (Arc::default(), settings.max_bytes);
+        let (writer, index, damage) =
+            Writer::open(folder, max_bytes, settings.sync_writes, &log, &fingerprints)
+                .map_err(|failure| failure.to_error(&settings.path))?;
+        if let Some(error) = &damage {
             let folder = settings.path.display();
             tracing::warn!(%folder, %error, "the disk tier is damaged, and has dropped the entries in doubt");
         }
         Ok(Self {
-            was_damaged: found.damage.is_some(),
+            was_damaged: damage.is_some(),
             fingerprints,
             queue: Mutex::new(Queue {
-                index: found.index,
+                index,
                 jobs: VecDeque::new(),
                 attended: false,
             }),
             room: Arc::new(Semaphore::new(
                 (settings.queue_bytes as usize).min(Semaphore::MAX_PERMITS),
             )),
-            readers: Arc::new(Semaphore::new(READERS)),
-            log: RwLock::new(found.log),
+            reader: Reader::new(Arc::clone(&log)),
+            log,
             writer: Mutex::new(Some(writer)),
             settings,
         })
@@ -100,21 +110,9 @@ impl Store {
             };
             (sequence, index.is_fading(sequence))
         };
-        let read = async {
-            let turn = Arc::clone(&self.readers).acquire_owned().await;
-            let store = Arc::clone(self);
-            blocking(move || {
-                let _turn = turn;
-                let entry = store
-                    .log
-                    .read()
-                    .as_ref()
-                    .map_or(Ok(None), |log| log.get(sequence));
-                entry.map_err(|error| failure(&store.settings, error))
-            })
-            .await
-        };
-        let entry = self.in_time(read).await?.filter(|entry| entry.key() == key);
+        let read = async { self.reader.read(sequence).await.map_err(self.failed()) };
+        let entry = self.in_time(read).await?;
+        let entry = entry.filter(|entry| entry.is_put() && entry.key() == key);
         if let Some(entry) = entry.as_ref().filter(|_| is_fading) {
             self.renew(entry, fingerprint, sequence);
         }
@@ -212,28 +210,28 @@ impl Store {
 
     fn drain(&self, writer: &mut Option<Writer>) {
         loop {
-            let batch = self
-                .queue
-                .lock()
-                .take_batch(table_bytes(self.settings.max_bytes) / 4);
-            let Some(last) = batch.last() else { return };
+            let bytes = batch_bytes(self.settings.max_bytes);
+            let jobs = self.queue.lock().take_batch(bytes);
+            let Some(last) = jobs.last() else { return };
             // A job that is dropped tells its caller that the tier is closed.
             let Some(writer) = writer else { continue };
-            let entries = batch.iter().filter_map(|job| job.entry.as_ref());
-            let entries = entries.map(|(sequence, entry)| (*sequence, entry));
-            let fail = |error| failure(&self.settings, error);
-            let stored = writer
-                .write(&self.log, entries, last.floor, last.next)
-                .map_err(fail);
-            let removed = stored.clone().or_else(|_| {
-                self.queue.lock().index.clear();
-                writer.abandon(&self.log).map_err(fail)
-            });
-            for job in batch {
+            let batch = Batch {
+                entries: jobs.iter().filter_map(|job| job.entry.clone()).collect(),
+                floor: last.floor,
+                next: last.next,
+            };
+            let (stored, removed) = match writer.write(&self.log, &batch) {
+                Ok(()) => (Ok(()), Ok(())),
+                Err(Unwritten::Postponed(failure)) => (Err(failure.clone()), Err(failure)),
+                Err(Unwritten::Fatal(failure)) => {
+                    self.queue.lock().index.clear();
+                    (Err(failure), writer.abandon(&self.log))
+                }
+            };
+            for job in jobs {
                 let is_put = job.entry.is_some_and(|(_, entry)| entry.is_put());
-                let _ = job
-                    .done
-                    .send(if is_put { &stored } else { &removed }.clone());
+                let outcome = if is_put { &stored } else { &removed };
+                let _ = job.done.send(outcome.clone().map_err(self.failed()));
             }
         }
     }
@@ -248,9 +246,12 @@ impl Store {
         let mut writer = self.writer.lock();
         self.drain(&mut writer);
         self.queue.lock().index.clear();
-        let log = self.log.write().take();
-        let closed = writer.take().map_or(Ok(()), |writer| writer.close(log));
-        closed.map_err(|error| failure(&self.settings, error))
+        let close = |writer: Writer| writer.close(&self.log);
+        writer.take().map_or(Ok(()), close).map_err(self.failed())
+    }
+
+    fn failed(&self) -> impl Fn(Failure) -> TierError {
+        |failure| failure.to_error(&self.settings.path)
     }
 
     async fn in_time<T>(
@@ -259,7 +260,11 @@ impl Store {
     ) -> Result<T, TierError> {
         tokio::time::timeout(self.settings.timeout, work)
             .await
-            .unwrap_or_else(|_| Err(failure(&self.settings, io::ErrorKind::TimedOut.into())))
+            .unwrap_or_else(|_| {
+                Err(self.failed()(
+                    io::Error::from(io::ErrorKind::TimedOut).into(),
+                ))
+            })
     }
 }
 
@@ -305,12 +310,4 @@ pub(super) async fn blocking<T: Send + 'static>(
                 "the disk tier's work was cut short: {error}"
             )))
         })
-}
-
-fn failure(settings: &DiskTierBuilder, error: io::Error) -> TierError {
-    TierError::unavailable(format!(
-        "the disk tier in {} failed: {error}",
-        settings.path.display()
-    ))
-    .with_source(error)
 }

@@ -1,231 +1,258 @@
-//! All that changes the folder: recovery, appending, and starting afresh after a failure.
+//! Appending to the log, and what becomes of the log when that fails.
 
-use std::{
-    fs, io,
-    panic::{AssertUnwindSafe, catch_unwind},
-    time::{Duration, Instant},
-};
+use std::time::{Duration, Instant};
 
 use parking_lot::RwLock;
 
 use super::{
-    DiskTierBuilder,
     checkpoint::Checkpoint,
     entry::Entry,
+    failure::{Cause, Failure, without_panic},
     folder::{Folder, remove_tree},
     index::{Fingerprints, Index},
     log::Log,
+    recovery::recover,
 };
 
 /// How long the disk is left alone after a failure.
 const RETRY_AFTER: Duration = Duration::from_secs(1);
+/// The memory that unwritten entries may take. Past it, the log is given up.
+const MAX_UNWRITTEN_BYTES: u64 = 8 << 20;
+
+/// Where readers find the log. It is empty after a failure, until the writer has one again.
+pub(super) type SharedLog = RwLock<Option<Log>>;
 
 /// The folder has a checkpoint only while its log holds every change reported as written.
 pub(super) struct Writer {
     folder: Folder,
-    max_bytes: u64,
     sync: bool,
-    last: Checkpoint,
-    failure: Option<(Instant, String)>,
+    /// What the log is known to hold.
+    written: Checkpoint,
+    state: State,
+    failure: Option<(Instant, Failure)>,
 }
 
-/// What was found in the folder.
-pub(super) struct Recovered {
-    pub(super) log: Option<Log>,
-    pub(super) index: Index,
-    pub(super) damage: Option<io::Error>,
+enum State {
+    Open,
+    /// The engine has failed, through no fault of its files, and must be opened again. The index has
+    /// gone on without it, so a removal stands in for each entry that was not written.
+    Interrupted {
+        unwritten: Vec<(u64, Entry)>,
+        bytes: u64,
+        /// The index's floor after the last of them.
+        floor: u64,
+    },
+    /// Nothing in the folder is of use. The next write starts a new log.
+    Empty,
+}
+
+/// Entries to append, and the index's bounds as they were after the last of them.
+pub(super) struct Batch {
+    pub(super) entries: Vec<(u64, Entry)>,
+    pub(super) floor: u64,
+    pub(super) next: u64,
+}
+
+/// A batch that was not written.
+pub(super) enum Unwritten {
+    /// The log is kept. It will remove the batch's keys once it can be written to.
+    Postponed(Failure),
+    /// The index must be cleared and the log [abandoned](Writer::abandon).
+    Fatal(Failure),
 }
 
 impl Writer {
-    pub(super) fn new(folder: Folder, settings: &DiskTierBuilder) -> Self {
-        let max_bytes = settings.max_bytes;
-        let last = Checkpoint {
-            floor: 0,
-            next: 0,
-            max_bytes,
-        };
-        Self {
-            folder,
-            max_bytes,
-            sync: settings.sync_writes,
-            last,
-            failure: None,
-        }
-    }
-
-    pub(super) fn recover(&mut self, fingerprints: &Fingerprints) -> io::Result<Recovered> {
-        let damage = match without_panic(|| self.reopen(fingerprints)) {
-            Ok(Some(recovered)) => return Ok(recovered),
-            Ok(None) => None,
-            Err(error) if error.kind() == io::ErrorKind::PermissionDenied => return Err(error),
-            Err(error) => Some(error),
-        };
-        let log = match self.create() {
-            Ok(log) => Some(log),
-            Err(error)
-                if matches!(
-                    error.kind(),
-                    io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded
-                ) =>
-            {
-                tracing::warn!(%error, "the disk tier starts empty, and stays so until there is room");
-                None
-            }
-            Err(error) => return Err(error),
-        };
-        Ok(Recovered {
-            log,
-            index: Index::new(self.max_bytes, 0),
-            damage,
-        })
-    }
-
-    fn reopen(&mut self, fingerprints: &Fingerprints) -> io::Result<Option<Recovered>> {
-        let Some(checkpoint) = self.folder.read_checkpoint()? else {
-            return Ok(None);
-        };
-        let mut log = Log::open(&self.folder.log(), checkpoint.max_bytes)?;
-        let (index, damage) = self.scan(&log, checkpoint, fingerprints)?;
-        if checkpoint.max_bytes != self.max_bytes {
-            drop(log);
-            log = self.resize(&index)?;
-        }
-        self.checkpoint(index.floor(), index.next(), true)?;
-        Ok(Some(Recovered {
-            log: Some(log),
-            index,
-            damage,
-        }))
-    }
-
-    /// Indexes the unbroken run at the log's newest end. What lies beyond a break is not used, since
-    /// the break may hide its removal.
-    fn scan(
-        &self,
-        log: &Log,
-        checkpoint: Checkpoint,
+    /// Also returns the index, and the damage that was found.
+    pub(super) fn open(
+        mut folder: Folder,
+        max_bytes: u64,
+        sync: bool,
+        log: &SharedLog,
         fingerprints: &Fingerprints,
-    ) -> io::Result<(Index, Option<io::Error>)> {
-        let mut entries = log.newest_first().peekable();
-        let next = match entries.peek() {
-            Some(Ok((newest, _))) => newest + 1,
-            Some(Err(error)) => return Err(io::Error::new(error.kind(), error.to_string())),
-            None => checkpoint.floor,
+    ) -> Result<(Self, Index, Option<Failure>), Failure> {
+        let found = without_panic(|| recover(&mut folder, max_bytes, fingerprints));
+        let mut writer = Self {
+            folder,
+            sync,
+            written: Checkpoint {
+                floor: 0,
+                next: 0,
+                max_bytes,
+                must_copy: false,
+            },
+            state: State::Empty,
+            failure: None,
         };
-        if next < checkpoint.next {
-            return Err(io::Error::other("the end of the log is missing"));
-        }
-        let (mut summaries, mut damage) = (Vec::new(), None);
-        for expected in (checkpoint.floor..next).rev() {
-            match entries.next() {
-                Some(Ok((sequence, entry))) if sequence == expected => {
-                    summaries.push(entry.summary(fingerprints))
-                }
-                // The engine dropped its oldest table a little ahead of the index.
-                None => break,
-                Some(other) => {
-                    damage = Some(
-                        other
-                            .err()
-                            .unwrap_or_else(|| io::Error::other("the log has a gap")),
-                    );
-                    break;
-                }
+        let (damage, started) = match found {
+            Ok(Some(found)) => {
+                *log.write() = Some(found.log);
+                writer.state = State::Open;
+                (writer.written.floor, writer.written.next) =
+                    (found.index.floor(), found.index.next());
+                return Ok((writer, found.index, found.damage));
             }
+            Ok(None) => (None, writer.start_afresh(log, 0)),
+            Err(failure) if failure.cause == Cause::Damage => {
+                (Some(failure), writer.start_afresh(log, 0))
+            }
+            Err(failure) => (None, Err(failure)),
+        };
+        match started {
+            Err(full) if full.cause == Cause::Full => {
+                tracing::warn!(error = %full, "the disk tier starts empty, for lack of room");
+            }
+            started => started?,
         }
-        let mut index = Index::new(self.max_bytes, next - summaries.len() as u64);
-        for summary in summaries.into_iter().rev() {
-            index.append(summary);
-        }
-        Ok((index, damage))
+        Ok((writer, Index::new(max_bytes, 0), damage))
     }
 
-    /// Copies the indexed entries into a log with the new limit.
-    fn resize(&mut self, index: &Index) -> io::Result<Log> {
-        self.folder.remove_checkpoint()?;
-        remove_tree(&self.folder.old_log())?;
-        fs::rename(self.folder.log(), self.folder.old_log())?;
-        let old = Log::open(&self.folder.old_log(), self.max_bytes)?;
-        let new = Log::open(&self.folder.log(), self.max_bytes)?;
-        for sequence in index.floor()..index.next() {
-            if let Some(entry) = old.get(sequence)? {
-                new.append([(sequence, &entry)].into_iter(), false)?;
+    pub(super) fn write(&mut self, log: &SharedLog, batch: &Batch) -> Result<(), Unwritten> {
+        let failure = match &self.failure {
+            Some((at, failure)) if at.elapsed() < RETRY_AFTER => failure.clone(),
+            _ => {
+                let Err(failure) = self.write_now(log, batch) else {
+                    return Ok(());
+                };
+                tracing::warn!(error = %failure, "the disk tier could not write");
+                self.failure = Some((Instant::now(), failure.clone()));
+                failure
             }
-        }
-        new.sync()?;
-        drop(old);
-        remove_tree(&self.folder.old_log())?;
-        Ok(new)
-    }
-
-    /// Appends entries, and records the index's bounds as they were after the last of them.
-    pub(super) fn write<'a>(
-        &mut self,
-        slot: &RwLock<Option<Log>>,
-        entries: impl Iterator<Item = (u64, &'a Entry)>,
-        floor: u64,
-        next: u64,
-    ) -> io::Result<()> {
-        if let Some((_, why)) = self
-            .failure
-            .as_ref()
-            .filter(|(at, _)| at.elapsed() < RETRY_AFTER)
+        };
+        if let State::Interrupted {
+            unwritten,
+            bytes,
+            floor,
+        } = &mut self.state
+            && matches!(failure.cause, Cause::Other | Cause::InUse)
+            && *bytes < MAX_UNWRITTEN_BYTES
         {
-            return Err(io::Error::other(why.clone()));
-        }
-        let written = without_panic(|| {
-            if slot.read().is_none() {
-                let log = self.create()?;
-                *slot.write() = Some(log);
+            for (sequence, entry) in &batch.entries {
+                let removal = Entry::new(entry.key(), None);
+                *bytes += removal.cost() + size_of::<(u64, Entry)>() as u64;
+                unwritten.push((*sequence, removal));
             }
-            if let Some(log) = &*slot.read() {
-                log.append(entries, self.sync)?;
-            }
-            self.checkpoint(floor, next, self.sync)
-        });
-        if let Err(error) = &written {
-            tracing::warn!(%error, "the disk tier could not write, and has dropped its entries");
-            self.failure = Some((Instant::now(), error.to_string()));
+            *floor = batch.floor;
+            return Err(Unwritten::Postponed(failure));
         }
-        written
+        Err(Unwritten::Fatal(failure))
     }
 
-    /// Gives up on a log that has missed a change. On success nothing in it will be served again.
-    pub(super) fn abandon(&mut self, slot: &RwLock<Option<Log>>) -> io::Result<()> {
-        let voided = self.folder.remove_checkpoint();
-        let log = slot.write().take();
-        drop(log);
-        let deleted = remove_tree(&self.folder.log());
-        voided.or(deleted)
+    /// The engine may have failed in the background long ago, so it gets a second chance at once.
+    fn write_now(&mut self, log: &SharedLog, batch: &Batch) -> Result<(), Failure> {
+        match without_panic(|| self.attempt(log, batch)) {
+            Err(failure) if failure.cause == Cause::Other && matches!(self.state, State::Open) => {
+                self.state = State::Interrupted {
+                    unwritten: Vec::new(),
+                    bytes: 0,
+                    floor: self.written.floor,
+                };
+                without_panic(|| self.attempt(log, batch))
+            }
+            outcome => outcome,
+        }
     }
 
-    pub(super) fn close(mut self, log: Option<Log>) -> io::Result<()> {
-        let Some(log) = log else { return Ok(()) };
-        log.sync()?;
-        drop(log);
-        self.folder.write_checkpoint(self.last, true)
+    fn attempt(&mut self, log: &SharedLog, batch: &Batch) -> Result<(), Failure> {
+        if self.folder.reclaim()? {
+            tracing::warn!("the disk tier's folder has been emptied, and is set up again");
+            self.state = State::Empty;
+        }
+        // A batch that failed may have reached the log all the same.
+        let (mut end, mut unwritten) = (0, &[][..]);
+        match &self.state {
+            State::Open => {}
+            State::Empty => {
+                let first = batch.entries.first();
+                self.start_afresh(log, first.map_or(batch.next, |(sequence, _)| *sequence))?;
+            }
+            State::Interrupted { .. } => end = self.reopen(log)?,
+        }
+        if let State::Interrupted { unwritten: all, .. } = &self.state {
+            unwritten = all;
+        }
+        if let Some(log) = &*log.read() {
+            let entries = unwritten.iter().chain(&batch.entries);
+            log.append(entries.filter(|(sequence, _)| *sequence >= end), self.sync)?;
+        }
+        let checkpoint = Checkpoint {
+            floor: batch.floor.max(self.written.floor),
+            next: batch.next,
+            ..self.written
+        };
+        self.folder.write_checkpoint(checkpoint, self.sync)?;
+        (self.written, self.state) = (checkpoint, State::Open);
+        Ok(())
     }
 
-    /// An empty log. It has no checkpoint until its first write.
-    fn create(&mut self) -> io::Result<Log> {
+    /// Returns where the log ends.
+    fn reopen(&self, slot: &SharedLog) -> Result<u64, Failure> {
+        stop(slot);
+        let log = Log::open(&self.folder.log(), self.written.max_bytes)?;
+        let end = log.end(self.written.floor, self.written.next)?;
+        *slot.write() = Some(log);
+        Ok(end)
+    }
+
+    /// An empty log, whose first entry will be `first`. It has no checkpoint until its first write.
+    fn start_afresh(&mut self, slot: &SharedLog, first: u64) -> Result<(), Failure> {
+        stop(slot);
         self.folder.remove_checkpoint()?;
         remove_tree(&self.folder.old_log())?;
         remove_tree(&self.folder.log())?;
-        Log::open(&self.folder.log(), self.max_bytes)
+        *slot.write() = Some(Log::open(&self.folder.log(), self.written.max_bytes)?);
+        (self.written.floor, self.written.next) = (first, first);
+        self.state = State::Open;
+        Ok(())
     }
 
-    fn checkpoint(&mut self, floor: u64, next: u64, sync: bool) -> io::Result<()> {
-        self.last = Checkpoint {
-            floor,
-            next,
-            max_bytes: self.max_bytes,
+    /// Gives up on a log that has missed a change. On success nothing in it will be served again.
+    pub(super) fn abandon(&mut self, slot: &SharedLog) -> Result<(), Failure> {
+        if !matches!(
+            std::mem::replace(&mut self.state, State::Empty),
+            State::Empty
+        ) {
+            tracing::warn!("the disk tier has dropped its entries");
+        }
+        stop(slot);
+        // The folder may have become another cache's.
+        self.folder.reclaim()?;
+        let voided = self.folder.remove_checkpoint();
+        let deleted = remove_tree(&self.folder.log());
+        Ok(voided.or(deleted)?)
+    }
+
+    pub(super) fn close(mut self, slot: &SharedLog) -> Result<(), Failure> {
+        if matches!(self.folder.is_held(), Ok(false)) {
+            stop(slot);
+            return Ok(());
+        }
+        let Checkpoint { floor, next, .. } = self.written;
+        let (floor, next) = match &self.state {
+            State::Empty => return Ok(()),
+            State::Open => (floor, next),
+            State::Interrupted {
+                unwritten, floor, ..
+            } => (*floor, unwritten.last().map_or(next, |(last, _)| last + 1)),
         };
-        self.folder.write_checkpoint(self.last, sync)
+        let entries = Vec::new();
+        let closed = self
+            .write_now(
+                slot,
+                &Batch {
+                    entries,
+                    floor,
+                    next,
+                },
+            )
+            .and_then(|()| slot.read().as_ref().map_or(Ok(()), Log::sync))
+            .and_then(|()| Ok(self.folder.write_checkpoint(self.written, true)?));
+        stop(slot);
+        closed
     }
 }
 
-/// fjall meets some kinds of damage with a panic.
-fn without_panic<T>(work: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
-    catch_unwind(AssertUnwindSafe(work))
-        .unwrap_or_else(|_| Err(io::Error::other("the storage engine panicked")))
+/// Stops the engine, which takes a while, without holding up readers.
+fn stop(slot: &SharedLog) {
+    let log = slot.write().take();
+    drop(log);
 }

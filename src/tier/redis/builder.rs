@@ -2,13 +2,13 @@
 
 use std::{fmt, sync::Arc, time::Duration};
 
-use redis::{ErrorKind, RedisError};
 use tokio::sync::oneshot;
 
 use super::{
-    CENTURY, RedisTier, connect::Connector, link::Link, names::Names, supervisor::Supervisor,
+    CENTURY, RedisTier, connect::Connector, errors::is_misconfiguration, link::Link, names::Names,
+    supervisor::Supervisor,
 };
-use crate::tier::TierError;
+use crate::tier::error::TierError;
 
 /// The settings of a [`RedisTier`].
 ///
@@ -28,11 +28,11 @@ use crate::tier::TierError;
 #[derive(Clone)]
 #[must_use]
 pub struct RedisTierBuilder {
-    pub(super) urls: Vec<String>,
+    urls: Vec<String>,
     namespace: String,
     lease: Duration,
     timeout: Duration,
-    pub(super) root_certificate: Option<Vec<u8>>,
+    root_certificate: Option<Vec<u8>>,
 }
 
 impl RedisTier {
@@ -79,25 +79,30 @@ impl RedisTierBuilder {
     }
 
     /// Makes a first attempt to connect, and leaves a task on this runtime to keep the tier
-    /// connected. A server that is down is not an error.
+    /// connected. A server that is down, still loading or refusing writes for now is not an error.
     ///
     /// # Errors
     ///
-    /// A setting is not valid, or the server answers and the password, the user's permissions or
-    /// the server's certificate will not do.
+    /// A setting is not valid, or the server answers and cannot be used: it refuses the password, the
+    /// database or a command that the tier needs, its certificate is not trusted, or it is a replica.
     pub async fn connect(self) -> Result<RedisTier, TierError> {
         if self.lease.is_zero() || self.timeout.is_zero() {
             return Err(TierError::settings(
                 "the Redis tier's lease and timeout must be above zero",
             ));
         }
-        let connector = Connector::new(&self)?;
+        let connector = Connector::new(&self.urls, self.root_certificate.clone(), self.patience())?;
         let database = connector.seeds[0]
             .get_connection_info()
             .redis_settings()
             .db();
         let names = Names::new(&self.namespace, database)?;
-        let link = Arc::new(Link::new(names, connector, self.timeout, self.patience()));
+        let link = Arc::new(Link::new(
+            names,
+            connector,
+            self.timeout.min(CENTURY),
+            self.patience(),
+        ));
         let (first, failure) = oneshot::channel();
         let supervisor = tokio::spawn(Supervisor::new(Arc::clone(&link)).run(first));
         let tier = RedisTier {
@@ -105,30 +110,19 @@ impl RedisTierBuilder {
             lease: self.lease.min(CENTURY),
             supervisor,
         };
-        if let Ok(error) = failure.await {
-            if is_refusal(&error) {
-                let message = format!(
-                    "Redis cannot be used with this URL's credentials and certificates: {error}"
-                );
-                return Err(TierError::settings(message).with_source(error));
+        match failure.await {
+            Ok(error) if is_misconfiguration(&error) => {
+                let message = format!("Redis cannot be used with these settings: {error}");
+                Err(TierError::settings(message).with_source(error))
             }
-            tracing::warn!(%error, "Redis is unavailable; the cache starts without it");
+            _ => Ok(tier),
         }
-        Ok(tier)
     }
 
     /// The time limit on connecting and on heartbeats, where giving up costs the local copies.
-    pub(super) fn patience(&self) -> Duration {
+    fn patience(&self) -> Duration {
         self.timeout.clamp(Duration::from_secs(1), CENTURY)
     }
-}
-
-/// Whether the server is there, and trying again with these settings would not help.
-fn is_refusal(error: &RedisError) -> bool {
-    matches!(error.kind(), ErrorKind::AuthenticationFailed | ErrorKind::InvalidClientConfig | ErrorKind::RESP3NotSupported)
-        || matches!(error.code(), Some("NOAUTH" | "WRONGPASS" | "NOPERM"))
-        // The crate keeps rustls's error only as text.
-        || error.to_string().contains("invalid peer certificate")
 }
 
 /// Leaves out the URLs, which may hold a password.

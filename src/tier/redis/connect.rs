@@ -1,18 +1,19 @@
-//! Finding the servers behind a URL, and opening connections to them.
+//! Opening connections, and asking a server what it is.
 
-use std::{collections::BTreeSet, time::Duration};
+use std::{collections::HashMap, time::Duration};
 
 use redis::{
-    AsyncConnectionConfig, Client, Cmd, ConnectionAddr, ConnectionInfo, ErrorKind, FromRedisValue,
-    IntoConnectionInfo, ProtocolVersion, RedisResult, ServerErrorKind, TlsCertificates, Value,
-    aio::MultiplexedConnection, cluster::ClusterClient, cluster_async::ClusterConnection, cmd,
+    AsyncConnectionConfig, Client, ConnectionAddr, ConnectionInfo, FromRedisValue,
+    IntoConnectionInfo, ProtocolVersion, RedisResult, TlsCertificates, Value,
+    aio::MultiplexedConnection, cmd,
 };
 
-use super::{RedisTierBuilder, scripts::Lua};
-use crate::tier::TierError;
-
-/// The hosts and ports of a cluster's primaries.
-pub(super) type Primaries = BTreeSet<(String, u16)>;
+use super::{
+    connection::Connection,
+    errors::{broken, misconfigured, without_password},
+    slots::{ALL_SLOTS, Slots},
+};
+use crate::tier::error::TierError;
 
 /// Opens connections with the user's credentials and certificates.
 pub(super) struct Connector {
@@ -21,16 +22,12 @@ pub(super) struct Connector {
     patience: Duration,
 }
 
-/// The connection that carries reads and writes.
-#[derive(Clone)]
-pub(super) enum Commands {
-    Single(MultiplexedConnection),
-    Cluster(ClusterConnection),
-}
-
 impl Connector {
-    pub(super) fn new(settings: &RedisTierBuilder) -> Result<Self, TierError> {
-        let root = settings.root_certificate.clone();
+    pub(super) fn new(
+        urls: &[String],
+        root: Option<Vec<u8>>,
+        patience: Duration,
+    ) -> Result<Self, TierError> {
         let certificates = root.map(|pem| TlsCertificates {
             client_tls: None,
             root_cert: Some(pem),
@@ -38,9 +35,9 @@ impl Connector {
         let mut connector = Self {
             seeds: Vec::new(),
             certificates,
-            patience: settings.patience(),
+            patience,
         };
-        for url in &settings.urls {
+        for url in urls {
             // The URL may hold a password, so the error does not repeat it.
             let seed = url
                 .as_str()
@@ -57,7 +54,7 @@ impl Connector {
         if matches!(info.addr(), ConnectionAddr::TcpTls { .. }) && !has_tls_provider() {
             let advice =
                 "TLS needs a provider: call rustls's `CryptoProvider::install_default` first";
-            return Err((ErrorKind::InvalidClientConfig, advice).into());
+            return Err(misconfigured(advice));
         }
         let redis = info
             .redis_settings()
@@ -71,26 +68,25 @@ impl Connector {
         }
     }
 
-    /// A client for another node of `seed`'s cluster.
-    pub(super) fn sibling(
-        &self,
-        seed: &Client,
-        (host, port): (String, u16),
-    ) -> RedisResult<Client> {
+    /// A client for another node of `seed`'s cluster. A node that does not know its own address
+    /// gives an empty host, and means the one it was reached by.
+    pub(super) fn sibling(&self, seed: &Client, host: &str, port: u16) -> RedisResult<Client> {
         let info = seed.get_connection_info().clone();
-        let address = match info.addr().clone() {
-            ConnectionAddr::TcpTls {
-                insecure,
-                tls_params,
+        let mut address = info.addr().clone();
+        match &mut address {
+            ConnectionAddr::Tcp(own_host, own_port)
+            | ConnectionAddr::TcpTls {
+                host: own_host,
+                port: own_port,
                 ..
-            } => ConnectionAddr::TcpTls {
-                host,
-                port,
-                insecure,
-                tls_params,
-            },
-            _ => ConnectionAddr::Tcp(host, port),
-        };
+            } => {
+                *own_port = port;
+                if !host.is_empty() {
+                    host.clone_into(own_host);
+                }
+            }
+            _ => address = ConnectionAddr::Tcp(host.to_owned(), port),
+        }
         self.client(info.set_addr(address))
     }
 
@@ -102,29 +98,55 @@ impl Connector {
     }
 
     pub(super) async fn open(&self, client: &Client) -> RedisResult<MultiplexedConnection> {
-        client
-            .get_multiplexed_async_connection_with_config(&self.config())
-            .await
+        self.open_with(client, &self.config()).await
     }
 
-    pub(super) async fn open_cluster(&self, nodes: &[Client]) -> RedisResult<Commands> {
-        let mut builder =
-            ClusterClient::builder(nodes.iter().map(|node| node.get_connection_info().clone()))
-                .connection_timeout(self.patience)
-                .response_timeout(self.patience)
-                .tcp_settings(redis::io::tcp::TcpSettings::default().set_nodelay(true))
-                // Enough to follow a slot that is moving.
-                .retries(4)
-                .min_retry_wait(5)
-                .max_retry_wait(50);
-        if let Some(certificates) = &self.certificates {
-            builder = builder.certs(certificates.clone());
+    pub(super) async fn open_with(
+        &self,
+        client: &Client,
+        config: &AsyncConnectionConfig,
+    ) -> RedisResult<MultiplexedConnection> {
+        let open = client.get_multiplexed_async_connection_with_config(config);
+        open.await.map_err(without_password)
+    }
+
+    pub(super) async fn open_with_clock(&self, client: &Client) -> RedisResult<Connection> {
+        let connection = Connection::new(self.open(client).await?);
+        connection.read_clock().await?;
+        Ok(connection)
+    }
+
+    /// The primary of each range of slots, as one node of a cluster sees it.
+    pub(super) async fn primaries(
+        &self,
+        node: &Client,
+        mut connection: MultiplexedConnection,
+    ) -> RedisResult<Vec<(Slots, Client)>> {
+        let ranges: Vec<Vec<Value>> = cmd("CLUSTER")
+            .arg("SLOTS")
+            .query_async(&mut connection)
+            .await?;
+        let mut clients = HashMap::new();
+        let mut primaries = Vec::new();
+        for range in &ranges {
+            if let [first, last, Value::Array(primary), ..] = &range[..]
+                && let [host, port, ..] = &primary[..]
+            {
+                let host = Option::<String>::from_redis_value_ref(host)?.unwrap_or_default();
+                let [first, last, port] = [first, last, port].map(u16::from_redis_value_ref);
+                let client = clients
+                    .entry((host, port?))
+                    .or_insert_with_key(|(host, port)| self.sibling(node, host, *port));
+                let slots = first?..=last?.min(*ALL_SLOTS.end());
+                if !slots.is_empty() {
+                    primaries.push((slots, client.clone()?));
+                }
+            }
         }
-        builder
-            .build()?
-            .get_async_connection()
-            .await
-            .map(Commands::Cluster)
+        if primaries.is_empty() {
+            return Err(broken("the cluster serves no slots"));
+        }
+        Ok(primaries)
     }
 }
 
@@ -137,70 +159,39 @@ fn has_tls_provider() -> bool {
     std::panic::catch_unwind(rustls::ClientConfig::builder).is_ok()
 }
 
-/// `None` if the server is not part of a cluster.
-pub(super) async fn primaries(
-    node: &Client,
-    connection: &mut MultiplexedConnection,
-) -> RedisResult<Option<Primaries>> {
-    // HELLO is open to every user, which CLUSTER and INFO are not.
-    let hello: std::collections::HashMap<String, Value> =
-        cmd("HELLO").arg(3).query_async(connection).await?;
-    if !matches!(hello.get("mode"), Some(Value::BulkString(mode)) if mode == b"cluster") {
-        return Ok(None);
-    }
-    let ranges: Vec<Vec<Value>> = cmd("CLUSTER").arg("SLOTS").query_async(connection).await?;
-    let mut primaries = Primaries::new();
-    for range in ranges {
-        if let Some(Value::Array(primary)) = range.get(2)
-            && let [host, port, ..] = &primary[..]
-        {
-            let named =
-                Option::<String>::from_redis_value_ref(host)?.filter(|host| !host.is_empty());
-            // A node that does not know its own address means the one it was reached by.
-            let host = match (named, node.get_connection_info().addr()) {
-                (None, ConnectionAddr::Tcp(host, _) | ConnectionAddr::TcpTls { host, .. }) => {
-                    host.clone()
-                }
-                (named, _) => named.unwrap_or_default(),
-            };
-            primaries.insert((host, u16::from_redis_value_ref(port)?));
-        }
-    }
-    if primaries.is_empty() {
-        return Err((
-            ErrorKind::ClusterConnectionNotFound,
-            "the cluster serves no slots",
-        )
-            .into());
-    }
-    Ok(Some(primaries))
+/// What a server says of itself.
+pub(super) struct Server {
+    pub(super) is_cluster: bool,
+    is_sentinel: bool,
+    is_replica: bool,
 }
 
-impl Commands {
-    pub(super) async fn query<T: FromRedisValue>(&mut self, command: &Cmd) -> RedisResult<T> {
-        match self {
-            Self::Single(connection) => command.query_async(connection).await,
-            Self::Cluster(connection) => command.query_async(connection).await,
-        }
-    }
+/// `HELLO` is open to every user, and is answered while the server loads or refuses writes. None of
+/// that holds for `PING`, `ROLE` or `INFO`.
+pub(super) async fn hello(mut connection: MultiplexedConnection) -> RedisResult<Server> {
+    let fields: HashMap<String, Value> = cmd("HELLO").arg(3).query_async(&mut connection).await?;
+    let says = |field, word: &[u8]| matches!(fields.get(field), Some(Value::BulkString(said)) if said == word);
+    Ok(Server {
+        is_cluster: says("mode", b"cluster"),
+        is_sentinel: says("mode", b"sentinel"),
+        is_replica: says("role", b"replica"),
+    })
+}
 
-    /// Falls back on `EVAL`, which reaches the key's node alone, where `SCRIPT LOAD` needs them all.
-    pub(super) async fn run<T: FromRedisValue>(
-        &mut self,
-        script: &Lua,
-        key: &[u8],
-        arguments: &[&[u8]],
-    ) -> RedisResult<T> {
-        let call = |verb, script: &str| {
-            let mut command = cmd(verb);
-            command.arg(script).arg(1).arg(key).arg(arguments);
-            command
-        };
-        match self.query(&call("EVALSHA", &script.digest)).await {
-            Err(error) if error.kind() == ErrorKind::Server(ServerErrorKind::NoScript) => {
-                self.query(&call("EVAL", script.source)).await
-            }
-            reply => reply,
+impl Server {
+    pub(super) fn check_is_primary(&self) -> RedisResult<()> {
+        if self.is_sentinel {
+            Err(misconfigured(
+                "the address is a Sentinel's, and the tier needs the primary's",
+            ))
+        } else if self.is_replica && self.is_cluster {
+            Err(broken("the node has become a replica"))
+        } else if self.is_replica {
+            Err(misconfigured(
+                "the address is a read-only replica's, and the tier needs the primary's",
+            ))
+        } else {
+            Ok(())
         }
     }
 }

@@ -1,13 +1,23 @@
 //! The Redis tier: one hash a key, which holds the record and its lease, and one channel of changes.
+//!
+//! Callers go through the [`Link`](link::Link). Behind it the supervisor finds the primaries, and a
+//! monitor for each keeps its two connections: one for commands and one for messages.
 
 mod builder;
+mod clock;
 mod connect;
-mod debt;
+mod connection;
+mod errors;
 mod link;
 pub(super) mod message;
+mod monitor;
 mod names;
-mod removal;
+mod node;
+mod pending;
+mod routes;
 mod scripts;
+mod slots;
+mod subscription;
 mod supervisor;
 
 use std::{
@@ -17,21 +27,28 @@ use std::{
 };
 
 use async_trait::async_trait;
-use redis::{RedisResult, cmd};
+use redis::{FromRedisValue, cmd};
 use tokio::task::JoinHandle;
 
 pub use self::builder::RedisTierBuilder;
 use self::{
-    connect::Commands,
-    link::{Link, within},
-    scripts::{CLAIM, RELEASE, WRITE},
+    connection::Request,
+    errors::{failure, has_code},
+    link::Link,
+    routes::Routes,
+    scripts::{CLAIM, LEASE_LOST, Lua, RELEASE, WRITE},
 };
-use super::{Claim, Record, Tier, TierError, Version, Watcher};
+use super::{
+    contract::{Claim, Tier},
+    error::TierError,
+    format::record::{Record, Version},
+    watcher::Watcher,
+};
 
 /// Redis refuses a time that overflows, so anything longer than this counts as this.
 const CENTURY: Duration = Duration::from_secs(100 * 365 * 24 * 60 * 60);
 
-/// A tier in Redis 6 or later, a single server or a cluster, shared by every instance of a service.
+/// A tier in Valkey, or in Redis 6 or later, a single server or a cluster, shared by every instance of a service.
 ///
 /// A missing key is loaded by one instance while the others wait, and a write or invalidation on
 /// one drops the copies on all. While Redis is out of reach the cache works without it.
@@ -54,14 +71,15 @@ pub struct RedisTier {
 }
 
 impl RedisTier {
-    async fn call<T, F>(&self, request: impl FnOnce(Commands) -> F) -> Result<T, TierError>
-    where
-        F: Future<Output = RedisResult<T>>,
-    {
-        let commands = self.link.route()?.commands.clone();
-        within(self.link.timeout, request(commands))
-            .await
-            .map_err(|error| self.link.failed(error))
+    async fn run<T: FromRedisValue>(
+        &self,
+        script: &Lua,
+        key: &[u8],
+        arguments: &[&[u8]],
+    ) -> Result<T, TierError> {
+        let place = self.link.names.place(key)?;
+        let reply = self.link.send(&place, Request::Script(script, arguments));
+        reply.await?.map_err(failure)
     }
 
     async fn write(
@@ -70,7 +88,7 @@ impl RedisTier {
         fence: &[u8],
         record: &Record,
         announce: bool,
-    ) -> Result<bool, TierError> {
+    ) -> Result<u8, TierError> {
         let names = &self.link.names;
         // Relative, so that it does not depend on the server's clock.
         let left = record
@@ -89,22 +107,32 @@ impl RedisTier {
             names.channel.as_bytes(),
             &message,
         ];
-        self.call(
-            |mut commands| async move { commands.run(&WRITE, &names.key(key), &arguments).await },
-        )
-        .await
+        self.run(&WRITE, key, &arguments).await
     }
 }
 
 #[async_trait]
 impl Tier for RedisTier {
     async fn get(&self, key: &[u8]) -> Result<Option<Record>, TierError> {
-        let mut read = cmd("HGET");
-        read.arg(self.link.names.key(key)).arg("record");
-        let bytes: Option<Vec<u8>> = self
-            .call(|mut commands| async move { commands.query(&read).await })
-            .await?;
-        Ok(bytes.map(Record::from_bytes))
+        let place = self.link.names.place(key)?;
+        let read: redis::RedisResult<Option<Vec<u8>>> = if place.suffix.is_empty() {
+            let mut read = cmd("HGET");
+            read.arg(&place.key).arg("record");
+            self.link.send(&place, Request::Read(&read)).await?
+        } else {
+            let mut read = cmd("HMGET");
+            read.arg(&place.key)
+                .arg("record")
+                .arg([b"record", place.suffix].concat());
+            // A plain record is a later write, by an instance of format 1.
+            let fields = self.link.send(&place, Request::Read(&read)).await?;
+            fields.map(|(plain, own): (Option<Vec<u8>>, Option<_>)| own.filter(|_| plain.is_none()))
+        };
+        match read {
+            // Another program's value counts as a damaged record, which the next write replaces.
+            Err(error) if has_code(&error, "WRONGTYPE") => Ok(Some(Record::from_bytes(Vec::new()))),
+            read => Ok(read.map_err(failure)?.map(Record::from_bytes)),
+        }
     }
 
     async fn put(&self, key: &[u8], record: Record) -> Result<(), TierError> {
@@ -112,20 +140,11 @@ impl Tier for RedisTier {
     }
 
     async fn remove(&self, key: &[u8]) -> Result<(), TierError> {
-        let removed = self.call(|commands| self.link.remove(commands, key)).await;
-        removed.inspect_err(|error| self.link.owe(Some(key), error))
+        self.link.remove(&self.link.names.place(key)?).await
     }
 
     async fn clear(&self) -> Result<(), TierError> {
-        let cleared = match self.link.route() {
-            Ok(route) => self
-                .link
-                .clear(&route)
-                .await
-                .map_err(|error| self.link.failed(error)),
-            Err(error) => Err(error),
-        };
-        cleared.inspect_err(|error| self.link.owe(None, error))
+        self.link.clear().await
     }
 
     async fn claim(
@@ -134,7 +153,6 @@ impl Tier for RedisTier {
         holder: u64,
         outdated: Option<Version>,
     ) -> Result<Claim, TierError> {
-        let key = self.link.names.key(key);
         let outdated =
             outdated.map_or_else(Vec::new, |version| version.to_u64().to_le_bytes().into());
         // A load may run well over its lease and still be stored.
@@ -148,9 +166,7 @@ impl Tier for RedisTier {
             lease.as_bytes(),
             fence.as_bytes(),
         ];
-        let (answer, detail): (String, Vec<u8>) = self
-            .call(|mut commands| async move { commands.run(&CLAIM, &key, &arguments).await })
-            .await?;
+        let (answer, detail): (String, Vec<u8>) = self.run(&CLAIM, key, &arguments).await?;
         match (
             answer.as_str(),
             detail[..].try_into().map(u64::from_le_bytes),
@@ -172,16 +188,16 @@ impl Tier for RedisTier {
         record: Record,
         announce: bool,
     ) -> Result<bool, TierError> {
-        self.write(key, &fence.to_le_bytes(), &record, announce)
-            .await
+        let fence = fence.to_le_bytes();
+        match self.write(key, &fence, &record, announce).await? {
+            // Either an invalidation or an eviction. The first has left a message.
+            LEASE_LOST if self.link.catch_up().await.is_ok() => Err(TierError::lease_lost()),
+            answer => Ok(answer == 1),
+        }
     }
 
     async fn release(&self, key: &[u8], holder: u64) -> Result<(), TierError> {
-        let key = self.link.names.key(key);
-        self.call(|mut commands| async move {
-            commands.run(&RELEASE, &key, &[&holder.to_le_bytes()]).await
-        })
-        .await
+        self.run(&RELEASE, key, &[&holder.to_le_bytes()]).await
     }
 
     fn watch(&self, watcher: Watcher) {
@@ -192,8 +208,10 @@ impl Tier for RedisTier {
 
     async fn close(&self) -> Result<(), TierError> {
         self.supervisor.abort();
-        self.link
-            .set_subscription(Err("the tier was closed".into()));
+        self.link.set_routes(Routes::none("the tier was closed"));
+        if self.link.has_pending() {
+            tracing::warn!("the Redis tier closes with removals that never reached the server");
+        }
         Ok(())
     }
 }

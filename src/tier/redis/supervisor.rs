@@ -1,229 +1,175 @@
-//! The task that connects, listens for other processes' changes, and notices when it may have missed one.
-//!
-//! The `redis` crate's managed connections subscribe again by themselves, which hides a gap, and a
-//! cluster's bus can drop a message. So this holds a plain connection to every primary, and hears
-//! each change from the server that made it.
+//! The task that finds the primaries behind the URLs, and gives each a monitor.
 
-use std::{convert::Infallible, io, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
-use futures_util::future::{select_ok, try_join_all};
-use redis::{
-    Client, PushInfo, PushKind, RedisError, RedisResult, Value, aio::MultiplexedConnection, cmd,
+use futures_util::future::{join_all, select_ok};
+use redis::{Client, RedisError, RedisResult};
+use tokio::{
+    sync::oneshot,
+    task::{AbortHandle, JoinSet},
+    time::sleep,
 };
-use tokio::sync::{Notify, oneshot};
 
 use super::{
-    connect::{Commands, Primaries, primaries},
-    debt::Debt,
-    link::{Link, Route, within},
+    connect::hello,
+    errors::{OutageLog, is_misconfiguration, within},
+    link::Link,
+    monitor::{HEARTBEAT, Monitor, reconnect_pause},
+    node::Node,
+    routes::Routes,
+    slots::{ALL_SLOTS, Slots},
 };
 
-const HEARTBEAT: Duration = Duration::from_millis(500);
-const RECONNECT_MILLIS: std::ops::Range<u64> = 100..500;
-/// How many owed removals are sent at once.
-const REPAYMENT: usize = 256;
+/// While a single server is down, its monitor keeps trying it. This is how often the other URLs
+/// are tried too, and the server asked whether it has come back as a cluster.
+const SEARCH_AGAIN: Duration = Duration::from_secs(2);
+/// The least time between two readings of a cluster's layout.
+const LEAST_PAUSE: Duration = Duration::from_millis(20);
 
 pub(super) struct Supervisor {
     link: Arc<Link>,
-    /// The primaries last seen, which can stand in for a seed that has gone.
-    known: Vec<Client>,
+    /// Dropping it aborts them.
+    tasks: JoinSet<()>,
+    monitors: Vec<(Arc<Node>, AbortHandle)>,
 }
 
-/// One unbroken subscription to every primary.
-struct Session {
-    route: Arc<Route>,
-    subscribers: Vec<MultiplexedConnection>,
-    cluster: Option<Primaries>,
-    broken: Arc<Notify>,
+struct Layout {
+    is_cluster: bool,
+    primaries: Vec<(Slots, Client)>,
 }
 
 impl Supervisor {
     pub(super) fn new(link: Arc<Link>) -> Self {
         Self {
             link,
-            known: Vec::new(),
+            tasks: JoinSet::new(),
+            monitors: Vec::new(),
         }
     }
 
-    /// Runs until it is aborted. `first` learns how the first attempt went.
+    /// Runs until it is aborted. `first` is sent the failure of the first attempt, or else dropped.
     pub(super) async fn run(mut self, first: oneshot::Sender<RedisError>) {
-        let mut first = Some(first);
+        let (mut first, mut log) = (Some(first), OutageLog::default());
         loop {
-            let error = match self.join().await {
-                Ok(session) => {
-                    tracing::info!(channel = self.link.names.channel, "joined Redis");
-                    first = None;
-                    let Err(error) = self.keep(&session).await;
-                    tracing::warn!(%error, "lost Redis; local copies are dropped");
-                    error
+            let failure = match self.discover().await {
+                Ok(layout) => {
+                    let attempts = self.adopt(layout);
+                    let attempts = attempts.into_iter().filter(|_| first.is_some());
+                    let failures = join_all(attempts).await.into_iter().flatten();
+                    failures.max_by_key(is_misconfiguration)
                 }
-                Err(error) => error,
+                Err(error) => {
+                    if self.monitors.is_empty() {
+                        log.failed("Redis is unavailable", &error);
+                        self.link.set_routes(Routes::none(error.to_string()));
+                    }
+                    Some(error)
+                }
             };
-            self.link.set_subscription(Err(error.to_string()));
-            match first.take() {
-                Some(first) => drop(first.send(error)),
-                None => tracing::debug!(%error, "Redis is still unavailable"),
+            if let (Some(first), Some(failure)) = (first.take(), failure) {
+                let _ = first.send(failure);
             }
-            tokio::time::sleep(Duration::from_millis(fastrand::u64(RECONNECT_MILLIS))).await;
+            self.wait_for_reason_to_look().await;
         }
     }
 
-    async fn join(&mut self) -> RedisResult<Session> {
-        let link = &*self.link;
-        let probes = link.connector.seeds.iter().chain(&self.known).map(|seed| {
+    async fn wait_for_reason_to_look(&self) {
+        let routes = self.link.routes();
+        match routes.nodes.first() {
+            None => sleep(reconnect_pause()).await,
+            Some(_) if routes.is_cluster => {
+                sleep(LEAST_PAUSE).await;
+                let _ = tokio::time::timeout(HEARTBEAT, self.link.rerouted.notified()).await;
+            }
+            Some(only) => loop {
+                sleep(SEARCH_AGAIN).await;
+                if only.subscriber().is_none() {
+                    return;
+                }
+            },
+        }
+    }
+
+    /// Asks a node that is connected, or failing that every URL and every primary last seen.
+    async fn discover(&self) -> RedisResult<Layout> {
+        let (link, routes) = (&*self.link, self.link.routes());
+        let connector = &link.connector;
+        let cluster = |primaries| Layout {
+            is_cluster: true,
+            primaries,
+        };
+        for node in routes.nodes.iter().filter(|_| routes.is_cluster) {
+            if let Ok(commands) = node.commands() {
+                let asked = connector.primaries(&node.client, commands.raw());
+                if let Ok(primaries) = within(link.patience, asked).await {
+                    return Ok(cluster(primaries));
+                }
+            }
+        }
+        let known = routes.nodes.iter().filter(|_| routes.is_cluster);
+        let seeds = connector.seeds.iter().chain(known.map(|node| &node.client));
+        let probes = seeds.map(|seed| {
             Box::pin(within(link.patience, async move {
-                let mut connection = link.connector.open(seed).await?;
-                let cluster = primaries(seed, &mut connection).await?;
-                Ok((seed.clone(), connection, cluster))
+                let connection = connector.open(seed).await?;
+                let server = hello(connection.clone()).await?;
+                if server.is_cluster {
+                    return connector.primaries(seed, connection).await.map(cluster);
+                }
+                server.check_is_primary()?;
+                Ok(Layout {
+                    is_cluster: false,
+                    primaries: vec![(ALL_SLOTS, seed.clone())],
+                })
             }))
         });
-        let (seed, connection, cluster) = select_ok(probes).await?.0;
-        let route = match &cluster {
-            None => Route {
-                commands: Commands::Single(connection),
-                primaries: vec![seed],
-            },
-            Some(addresses) => {
-                let nodes = addresses
-                    .iter()
-                    .map(|address| link.connector.sibling(&seed, address.clone()));
-                self.known = nodes.collect::<RedisResult<_>>()?;
-                let commands =
-                    within(link.patience, link.connector.open_cluster(&self.known)).await?;
-                Route {
-                    commands,
-                    primaries: self.known.clone(),
-                }
+        Ok(select_ok(probes.collect::<Vec<_>>()).await?.0)
+    }
+
+    /// Starts a monitor for each new primary and stops those of the former ones. Returns what will
+    /// become of the new ones' first attempts.
+    fn adopt(&mut self, layout: Layout) -> Vec<oneshot::Receiver<RedisError>> {
+        let address = |client: &Client| client.get_connection_info().addr().clone();
+        let mut nodes = self.link.routes().nodes.clone();
+        let ranges = layout.primaries.into_iter().map(|(slots, client)| {
+            let known = (nodes.iter()).position(|node| address(&node.client) == address(&client));
+            let at = known.unwrap_or_else(|| {
+                nodes.push(Arc::new(Node::new(client)));
+                nodes.len() - 1
+            });
+            (slots, Arc::clone(&nodes[at]))
+        });
+        let routes = Routes::new(layout.is_cluster, ranges.collect());
+        let nodes = routes.nodes.clone();
+        self.link.set_routes(routes);
+
+        self.monitors.retain(|(node, task)| {
+            let stays = nodes.iter().any(|kept| Arc::ptr_eq(kept, node));
+            if !stays {
+                task.abort();
             }
-        };
-        let broken = Arc::new(Notify::new());
-        let subscribers = try_join_all(
-            route
-                .primaries
-                .iter()
-                .map(|node| self.subscribe(node, &broken)),
-        )
-        .await?;
-        let route = Arc::new(route);
-        self.settle(&route).await?;
-        link.set_subscription(Ok(()));
-        Ok(Session {
-            route,
-            subscribers,
-            cluster,
-            broken,
-        })
-    }
-
-    /// Messages are handled as they are read, so there is no queue here to overflow. If the
-    /// server's overflows, it closes the connection.
-    async fn subscribe(
-        &self,
-        node: &Client,
-        broken: &Arc<Notify>,
-    ) -> RedisResult<MultiplexedConnection> {
-        let (link, broken) = (Arc::clone(&self.link), Arc::clone(broken));
-        let config = self
-            .link
-            .connector
-            .config()
-            .set_push_sender(move |push: PushInfo| {
-                match (push.kind, &push.data[..], link.watcher.get()) {
-                    (PushKind::Message, [_, Value::BulkString(message)], Some(watcher)) => {
-                        link.names.deliver(message, watcher)
-                    }
-                    (PushKind::Disconnection, ..) => broken.notify_one(),
-                    _ => {}
-                }
-                Ok::<_, Infallible>(())
-            });
-        let mut connection = node
-            .get_multiplexed_async_connection_with_config(&config)
-            .await?;
-        within(
-            self.link.patience,
-            connection.subscribe(&self.link.names.channel),
-        )
-        .await?;
-        Ok(connection)
-    }
-
-    /// Returns when a message may have been missed, or commands cannot be got through.
-    async fn keep(&self, session: &Session) -> RedisResult<Infallible> {
-        tokio::select! {
-            failure = self.beat(session) => failure,
-            failure = self.repair(session) => failure,
-            () = session.broken.notified() => Err(io::Error::other("the connection was closed").into()),
-        }
-    }
-
-    /// An answer on a subscriber's connection comes after every message published before it.
-    async fn beat(&self, session: &Session) -> RedisResult<Infallible> {
-        loop {
-            tokio::time::sleep(HEARTBEAT).await;
-            let nodes = session
-                .route
-                .primaries
-                .iter()
-                .zip(session.subscribers.clone());
-            let checks = nodes.map(|(node, mut subscriber)| async move {
-                if session.cluster.is_none() {
-                    return cmd("PING").exec_async(&mut subscriber).await;
-                }
-                if primaries(node, &mut subscriber).await? != session.cluster {
-                    return Err(io::Error::other("the cluster's primaries have changed").into());
-                }
-                Ok(())
-            });
-            within(self.link.patience, try_join_all(checks)).await?;
-        }
-    }
-
-    /// One slow command need not cost the local copies: the subscription may well be sound.
-    async fn repair(&self, session: &Session) -> RedisResult<Infallible> {
-        loop {
-            self.link.trouble.notified().await;
-            within(
-                self.link.patience,
-                session.route.commands.clone().query::<()>(&cmd("PING")),
-            )
-            .await?;
-            self.settle(&session.route).await?;
-        }
-    }
-
-    /// Sends the removals that are owed, then lets callers use the route.
-    async fn settle(&self, route: &Arc<Route>) -> RedisResult<()> {
-        while let Some(mut debt) = self.link.resume(route) {
-            self.pay(route, &mut debt)
-                .await
-                .inspect_err(|_| self.link.restore(&debt))?;
-        }
-        Ok(())
-    }
-
-    async fn pay(&self, route: &Route, debt: &mut Debt) -> RedisResult<()> {
-        if debt.everything {
-            return self.link.clear(route).await;
-        }
-        let keys: Vec<_> = debt.keys.iter().cloned().collect();
-        for keys in keys.chunks(REPAYMENT) {
-            let removals = keys
-                .iter()
-                .map(|key| self.link.remove(route.commands.clone(), key));
-            within(self.link.patience, try_join_all(removals)).await?;
-            for key in keys {
-                debt.keys.remove(key);
+            stays
+        });
+        while self.tasks.try_join_next().is_some() {}
+        let mut attempts = Vec::new();
+        for node in nodes {
+            if !self.monitors.iter().any(|(has, _)| Arc::ptr_eq(has, &node)) {
+                let (first, attempt) = oneshot::channel();
+                let monitor = Monitor {
+                    link: Arc::clone(&self.link),
+                    node: Arc::clone(&node),
+                };
+                self.monitors
+                    .push((node, self.tasks.spawn(monitor.run(first))));
+                attempts.push(attempt);
             }
         }
-        Ok(())
+        attempts
     }
 }
 
 impl Drop for Supervisor {
     fn drop(&mut self) {
-        self.link.set_subscription(Err(
-            "the tier was closed, or its runtime has shut down".into()
-        ));
+        let cause = "the tier was closed, or its runtime has shut down";
+        self.link.set_routes(Routes::none(cause));
     }
 }

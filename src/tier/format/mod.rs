@@ -1,0 +1,8 @@
+//! Keys and values as the bytes that a tier stores. `docs/formats.md` gives the layouts.
+
+mod digest;
+pub(crate) mod key;
+mod message_pack;
+mod options;
+pub(crate) mod record;
+pub(crate) mod value;
