@@ -1,26 +1,26 @@
 //! Weights in bytes: what a key and a value own on the heap, and what the cache spends on them.
 
-use crate::builder::Settings;
-use crate::store::Callbacks;
-use crate::{CacheBuilder, Eviction};
+use crate::builder::{CacheBuilder, Settings};
+use crate::callbacks::Callbacks;
+use crate::policy::Eviction;
 use get_size2::GetSize;
 
 /// Beside the key and the value in their slot: a deadline, the hash, a version, hits and flags.
 const SLOT_HEADER: usize = 16;
 /// Five bytes a bucket, in an index that churn keeps about half full.
 const INDEX: usize = 10;
-/// The weight, once in the shard and once in the policy, the policy's links, and a version.
-const BOOKKEEPING: usize = 8 + 8 + 8 + 2;
+/// The weight, once in the shard and once in the policy, and the policy's links.
+const BOOKKEEPING: usize = 8 + 8 + 8;
 /// W-TinyLFU's record, a word of the sketch, and a ghost.
 const ADMISSION: usize = 8 + 8 + 4;
 /// The times of writing and of expiry, and the links of the timer wheel.
 const TIMES: usize = 8 + 8 + 8;
 /// A further deadline: for idleness, or for a refresh at a time of its own.
 const DEADLINE: usize = 8;
-/// A weak value's tether, its count of holders, and its place in the table of those counts.
-const TETHER: usize = 16 + 16 + 24 + 26;
-/// Arrays have one spare place in this many: they grow in steps, and each shard keeps the room
-/// of its fullest moment.
+/// A weak value's hold, its count of holders, and its place in the table of those counts.
+const WEAK_HOLD: usize = 16 + 16 + 24 + 26;
+/// Arrays have one spare place in this many: they grow in steps, and a shard keeps some of the
+/// room that it has had.
 const USED_PER_SPARE: usize = 8;
 
 /// # Limits in bytes
@@ -53,8 +53,8 @@ impl<K: GetSize, V: GetSize, S> CacheBuilder<K, V, S> {
     /// from elsewhere, such as a [`pool`](Self::pool).
     ///
     /// An `Arc` counts in full for each entry that holds it. The allocator's own rounding and
-    /// headers do not count. A cache's tables, about 100 bytes an entry, keep the size of their
-    /// fullest moment until `invalidate_all`, which matters where a pool's entries are that small.
+    /// headers do not count. A cache's tables, about 100 bytes an entry, shrink some ten seconds
+    /// after it has lost a third of its entries.
     ///
     /// ```
     /// let pool = samovar::Pool::new(2 << 30);
@@ -97,7 +97,7 @@ fn overhead<K, V>(callbacks: &Callbacks<K, V>, settings: &Settings) -> usize {
         (timed, TIMES),
         (idles, DEADLINE),
         (own_refresh, DEADLINE),
-        (callbacks.tether.is_some(), TETHER),
+        (callbacks.weak_hold.is_some(), WEAK_HOLD),
     ];
     let optional = optional.map(|(used, bytes)| if used { bytes } else { 0 });
     let slot = size_of::<(K, V, [u64; SLOT_HEADER / 8])>();

@@ -50,6 +50,9 @@ pub(crate) type Nanos = u64;
 /// The moment that never comes, and the span that never ends.
 pub(crate) const NEVER: Nanos = u64::MAX;
 
+/// No reading of the clock is later than this.
+pub(crate) const LAST_MOMENT: Nanos = NEVER / 2;
+
 /// The moment of building. A later runtime's paused clock may stand before it.
 const ORIGIN: Nanos = 1 << 60;
 
@@ -68,6 +71,14 @@ const REAL: u8 = 2;
 
 pub(crate) fn nanos(duration: Duration) -> Nanos {
     Nanos::try_from(duration.as_nanos()).unwrap_or(NEVER)
+}
+
+/// What is left of the time until `deadline`, as the user's functions see it.
+pub(crate) fn remaining(deadline: Nanos, now: Nanos) -> Duration {
+    match deadline {
+        NEVER => Duration::MAX,
+        _ => Duration::from_nanos(deadline.saturating_sub(now)),
+    }
 }
 
 /// Reads the cheapest clock that gives the right answer.
@@ -97,9 +108,15 @@ impl Timekeeper {
             None => rt::now(),
         };
         match now.checked_duration_since(self.origin) {
-            Some(since) => ORIGIN.saturating_add(nanos(since)).min(NEVER - 1),
+            Some(since) => ORIGIN.saturating_add(nanos(since)).min(LAST_MOMENT),
             None => ORIGIN.saturating_sub(nanos(self.origin - now)).max(1),
         }
+    }
+
+    /// The time if it is `needed`, and otherwise a moment before all others.
+    #[inline]
+    pub(crate) fn now_if(&self, needed: bool) -> Nanos {
+        if needed { self.now() } else { 0 }
     }
 
     /// True only if `deadline` lies ahead. Reads no clock before [`Timekeeper::settle`].
@@ -135,7 +152,7 @@ impl Timekeeper {
     /// Learns from a runtime that uses the cache whether the coarse clock can be trusted.
     pub(crate) fn settle(&self, runtime: Runtime) {
         let mode = self.mode.load(Ordering::Relaxed);
-        if runtime.can_pause || self.is_custom() {
+        if runtime.is_current_thread || self.is_custom() {
             if mode != VIRTUAL {
                 self.mode.store(VIRTUAL, Ordering::Relaxed);
             }

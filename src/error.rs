@@ -73,7 +73,7 @@ pub enum LoadError<E: ?Sized> {
     TimedOut(Duration),
     /// The load would have waited for itself, directly or through other loads.
     Recursive,
-    /// The queue of loads or of refreshes was full.
+    /// The queue of loads was full, or too slow for the load to end within its timeout.
     #[non_exhaustive]
     Overloaded {
         /// How many may run at once.

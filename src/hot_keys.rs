@@ -4,8 +4,8 @@
 //! Repeated Elements" (1982): when it is full, the lower half goes, and everyone else gives up
 //! as much. That reduction is remembered, so a key's count is exact since it joined the table.
 
+use crate::bounds::Key;
 use crate::clock::Nanos;
-use crate::store::Key;
 use crate::sync::Mutex;
 use foldhash::HashMap;
 

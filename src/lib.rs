@@ -37,11 +37,16 @@
 //! | `disk`, `redis` | tiers behind the memory cache |
 #![cfg_attr(docsrs, feature(doc_cfg))]
 
+mod bounds;
+mod budget;
 mod builder;
 #[cfg(feature = "byte-size")]
 mod byte_size;
 mod cache;
+mod callbacks;
+mod change;
 mod clock;
+mod column;
 #[cfg(feature = "serde")]
 mod config;
 mod entry;
@@ -50,13 +55,10 @@ mod hasher;
 mod hot_keys;
 mod load;
 mod loader;
-mod maintenance;
 #[cfg(feature = "metrics")]
 mod metrics;
 #[cfg(feature = "tower")]
 pub mod middleware;
-#[cfg(all(test, shuttle))]
-mod model;
 mod policy;
 mod pool;
 mod removal;
@@ -64,17 +66,19 @@ mod runtime;
 mod stats;
 mod store;
 mod sync;
-#[cfg(all(test, not(shuttle)))]
-mod tests;
+mod table;
 #[cfg(any(feature = "disk", feature = "redis"))]
 pub mod tier;
+mod times;
 mod trace;
+mod upkeep;
 mod weak;
 
 /// The attribute that an implementation of [`CacheLoader`] needs.
 pub use async_trait::async_trait;
 pub use builder::CacheBuilder;
-pub use cache::{AsyncCache, AsyncLoadingCache, Change, Iter, Refresh};
+pub use cache::{AsyncCache, AsyncLoadingCache, Iter, Refresh};
+pub use change::Change;
 pub use clock::Clock;
 #[cfg(feature = "serde")]
 pub use config::CacheConfig;
@@ -87,6 +91,14 @@ pub use policy::{Eviction, ParseEvictionError};
 pub use pool::{GiveWay, Pool, PoolBuilder, Share};
 pub use removal::{RemovalCause, RemovalEvents, removal_channel};
 pub use stats::Stats;
+
+// Tests that check private invariants, and so are compiled into the crate.
+#[cfg(all(test, shuttle))]
+#[path = "../tests/internal/models/mod.rs"]
+mod models;
+#[cfg(all(test, not(shuttle)))]
+#[path = "../tests/internal/reference/mod.rs"]
+mod reference;
 
 /// Runs the Rust in the manual as doctests.
 #[cfg(doctest)]
@@ -113,6 +125,10 @@ mod manual {
     #[cfg(feature = "tower")]
     #[doc = include_str!("../docs/tower.md")]
     struct Tower;
+    #[doc = include_str!("../docs/expiry.md")]
+    struct Expiry;
+    #[doc = include_str!("../docs/loading.md")]
+    struct Loading;
     #[doc = include_str!("../docs/migrating.md")]
     struct Migrating;
     #[cfg(feature = "serde")]

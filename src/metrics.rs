@@ -3,11 +3,12 @@
 //! A recorder's counter is one cache line for all threads, so a hit never touches it. Caches that
 //! share a name add up, so one that is built again under its name carries the series on.
 
-use crate::maintenance::Publisher;
-use crate::stats::Counter;
-use crate::store::{Store, Totals};
+use crate::removal::RemovalCause;
+use crate::stats::{Counter, Stats};
+use crate::store::{Publisher, Store};
+use crate::table::Totals;
+use crate::table::claims::Channel;
 use crate::trace::contain;
-use crate::{RemovalCause, Stats};
 use metrics::{SharedString, counter, describe_counter, describe_gauge, gauge};
 use parking_lot::Mutex;
 use std::collections::BTreeMap;
@@ -40,17 +41,7 @@ struct Held {
     weight: u128,
 }
 
-fn label(cause: RemovalCause) -> &'static str {
-    match cause {
-        RemovalCause::Explicit => "explicit",
-        RemovalCause::Replaced => "replaced",
-        RemovalCause::Expired => "expired",
-        RemovalCause::Size => "size",
-        RemovalCause::Collected => "collected",
-    }
-}
-
-pub(crate) fn publisher<K, V, S, C>(name: &Arc<str>) -> Publisher<K, V, S, C> {
+pub(crate) fn publisher<K, V, S, C: Channel>(name: &Arc<str>) -> Publisher<K, V, S, C> {
     let series = Series {
         name: Arc::clone(name),
         published: Mutex::default(),
@@ -110,7 +101,7 @@ impl Series {
             counter!(metric, "cache" => self.cache_label()).increment(growth(counter, unit));
         }
         for cause in RemovalCause::ALL {
-            counter!(REMOVALS, "cache" => self.cache_label(), "cause" => label(cause))
+            counter!(REMOVALS, "cache" => self.cache_label(), "cause" => cause.label())
                 .increment(growth(Counter::Removals(cause), 1));
         }
     }

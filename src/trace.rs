@@ -26,27 +26,28 @@ mod imp {
             Self::new(span)
         }
 
-        pub(crate) fn current() -> Self {
-            Self::new(tracing::Span::current())
+        /// A span for a call that loads the keys of all `spans`: a child of the first, which follows
+        /// from the others. Filtered out, it becomes the first.
+        pub(crate) fn batch(cache: &str, spans: Vec<Self>) -> Self {
+            let mut spans = spans.into_iter().map(|span| span.0);
+            let first = Self(spans.next().flatten());
+            let Self(Some(batch)) = first.in_scope(|| Self::load(cache, "batch")) else {
+                return first;
+            };
+            for other in spans.flatten() {
+                batch.follows_from(&*other);
+            }
+            Self(Some(batch))
         }
 
-        /// Ties a child of the first of `callers` to the others. Filtered out, it becomes the first.
-        pub(crate) fn share_among(&mut self, callers: Vec<Self>) {
-            let mut callers = callers.into_iter().map(|caller| caller.0);
-            let first = callers.next().flatten();
-            let Some(span) = &self.0 else {
-                self.0 = first;
-                return;
-            };
-            for caller in callers.flatten() {
-                span.follows_from(&*caller);
-            }
+        pub(crate) fn none() -> Self {
+            Self(None)
         }
 
         /// Where our own span is filtered out, takes the caller's along to another task.
         pub(crate) fn outlive_caller(&mut self) {
             if self.0.is_none() {
-                *self = Self::current();
+                *self = Self::new(tracing::Span::current());
             }
         }
 
@@ -75,11 +76,13 @@ mod imp {
             Self
         }
 
-        pub(crate) fn current() -> Self {
+        pub(crate) fn batch(_cache: &str, _spans: Vec<Self>) -> Self {
             Self
         }
 
-        pub(crate) fn share_among(&mut self, _callers: Vec<Self>) {}
+        pub(crate) fn none() -> Self {
+            Self
+        }
 
         pub(crate) fn outlive_caller(&mut self) {}
 
@@ -92,6 +95,28 @@ mod imp {
 }
 
 pub(crate) use imp::{Span, warn};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+impl Span {
+    /// The span of a load that its caller will not be polling.
+    pub(crate) fn detached_load(cache: &str, kind: &'static str) -> Self {
+        let mut span = Self::load(cache, kind);
+        span.outlive_caller();
+        span
+    }
+}
+
+/// A warning that is given the first time only.
+#[derive(Default)]
+pub(crate) struct WarnOnce(AtomicBool);
+
+impl WarnOnce {
+    pub(crate) fn warn(&self, cache: &str, what: &str, cause: &str) {
+        if !self.0.load(Relaxed) && !self.0.swap(true, Relaxed) {
+            warn(cache, what, cause);
+        }
+    }
+}
 
 /// Runs a user's callback, and logs `what` if it panics. The panic's text may hold a key, so it
 /// is left to the panic hook.

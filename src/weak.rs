@@ -3,8 +3,8 @@
 //! The entry keeps a real `Arc`, so that the listener can be given the value. It counts as dead
 //! once every strong reference belongs to such an entry, in this cache or another.
 
-use crate::CacheBuilder;
-use crate::store::Tether;
+use crate::builder::CacheBuilder;
+use crate::table::shard::WeakHold;
 use dashmap::DashMap;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst, fence};
 use std::sync::{Arc, LazyLock, Weak};
@@ -49,7 +49,7 @@ impl<T: ?Sized> Drop for Hold<T> {
     }
 }
 
-impl<T: ?Sized + Send + Sync> Tether for Hold<T> {
+impl<T: ?Sized + Send + Sync> WeakHold for Hold<T> {
     fn is_abandoned(&self) -> bool {
         let holders = self.holders.load(SeqCst);
         if self.value.strong_count() as u64 > holders % CHANGE {
@@ -83,7 +83,7 @@ impl<K, T: ?Sized + Send + Sync + 'static, S> CacheBuilder<K, Arc<T>, S> {
     /// # Ok::<(), samovar::BuildError>(())
     /// ```
     pub fn weak_values(mut self) -> Self {
-        self.callbacks.tether = Some(Box::new(|_, value| Box::new(Hold::new(value))));
+        self.callbacks.weak_hold = Some(Box::new(|_, value| Box::new(Hold::new(value))));
         self
     }
 }

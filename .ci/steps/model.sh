@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
-# Lints and runs the model checks in src/model, or only runs those whose names start with the first
-# argument. The cfg goes to this crate alone: in RUSTFLAGS it would rebuild every dependency.
+# Lints and runs the model checks in tests/internal/models, or only runs those whose names start with
+# the first argument. The cfg goes to this crate alone: in RUSTFLAGS it would rebuild every dependency.
 set -euo pipefail
 cd "$(dirname "$0")/../.."
 
@@ -10,7 +10,7 @@ fi
 
 binary=$(cargo rustc --locked --all-features --lib --profile test \
   --message-format json-render-diagnostics -- --cfg shuttle | sed -n 's/.*"executable":"\([^"]*\)".*/\1/p')
-filter="model::${1:-}"
+filter="models::${1:-}"
 if ! "$binary" --list "$filter" | grep ': test$' >/dev/null; then
   echo "no model's name starts with $filter" >&2
   exit 1

@@ -2,14 +2,20 @@
 
 use super::CacheBuilder;
 use super::settings::{LoaderKind, Settings};
+use crate::cache::{AsyncCache, AsyncLoadingCache};
+use crate::callbacks::Callbacks;
 use crate::clock::{NEVER, nanos};
-use crate::load::{FailureRules, LoadSettings, Loads, Source};
-use crate::maintenance::Tended;
-use crate::store::{StoreSettings, TimeRules};
-use crate::{AsyncCache, AsyncLoadingCache, BuildError, CacheLoader};
+use crate::error::BuildError;
+use crate::load::failures::FailureRules;
+use crate::load::scheduler::queue::Limits;
+use crate::load::source::Source;
+use crate::load::{LoadSettings, Loads};
+use crate::loader::CacheLoader;
+use crate::runtime::FOREVER;
+use crate::store::{Store, StoreSettings};
+use crate::times::TimeRules;
 use std::hash::{BuildHasher, Hash};
 use std::sync::Arc;
-use std::time::Duration;
 
 const DEFAULT_MAX_REFRESHES: usize = 64;
 const MIN_REMEMBERED_FAILURES: u64 = 10_000;
@@ -33,7 +39,7 @@ where
     /// # Ok::<(), samovar::BuildError>(())
     /// ```
     pub fn build(self) -> Result<AsyncCache<K, V, S>, BuildError> {
-        self.assemble(None, LoaderKind::None)
+        self.assemble(Source::none(), LoaderKind::None)
     }
 
     /// Builds a cache that loads and reloads with `load`. Its future outlives the call, so it must
@@ -61,7 +67,7 @@ where
         Fut: Future<Output = Result<V, E>> + Send + 'static,
         E: Send + Sync + 'static,
     {
-        self.assemble(Some(Source::from_fn(load)), LoaderKind::Closure)
+        self.assemble(Source::from_fn(load), LoaderKind::Closure)
             .map(AsyncLoadingCache::new)
     }
 
@@ -76,13 +82,12 @@ where
         } else {
             LoaderKind::Trait
         };
-        self.assemble(Some(source), kind)
-            .map(AsyncLoadingCache::new)
+        self.assemble(source, kind).map(AsyncLoadingCache::new)
     }
 
     fn assemble(
         self,
-        source: Option<Source<K, V>>,
+        source: Source<K, V>,
         loader: LoaderKind,
     ) -> Result<AsyncCache<K, V, S>, BuildError> {
         let Self {
@@ -103,7 +108,7 @@ where
             .map(|name| crate::metrics::publisher(name));
         #[cfg(not(feature = "metrics"))]
         let publisher = None;
-        let store = StoreSettings {
+        let store = Store::new(StoreSettings {
             name: settings.log_name(),
             hasher,
             limit: settings
@@ -111,25 +116,20 @@ where
                 .or(settings.max_weight)
                 .unwrap_or(u64::MAX),
             eviction: settings.eviction,
-            rules: settings.time_rules(callbacks.set_times()),
+            rules: settings.time_rules(&callbacks),
             callbacks,
+            clock: settings.clock.clone(),
+            background_task: !settings.without_background_task,
             record_stats: settings.record_stats,
-            publish_stats: publisher.is_some(),
-            hot_keys: settings.hot_keys,
-        };
-        let tended = Tended::new(
-            store,
-            settings.clock.clone(),
-            !settings.without_background_task,
             publisher,
-        );
+            hot_keys: settings.hot_keys,
+        });
         if let Some(pool) = &settings.pool {
-            tended
-                .store
-                .set_budget(pool.join(Arc::clone(&tended) as _, &settings)?);
+            let (name, floor) = (settings.name.clone(), settings.min_weight.unwrap_or(0));
+            store.set_budget(pool.join(Arc::clone(&store) as _, name, floor)?);
         }
         Ok(AsyncCache::new(Loads::new(
-            tended,
+            store,
             settings.load_settings(source),
         )))
     }
@@ -140,7 +140,7 @@ impl Settings {
         self.name.clone().unwrap_or_else(|| "unnamed".into())
     }
 
-    fn time_rules(&self, has_own_times: bool) -> TimeRules {
+    fn time_rules<K, V>(&self, callbacks: &Callbacks<K, V>) -> TimeRules {
         let spans = [
             self.expire_after_write,
             self.expire_after_access,
@@ -154,21 +154,23 @@ impl Settings {
             grace: self.stale_if_error.map_or(0, nanos),
             jitter: self.jitter,
             refresh_ahead: self.refresh_ahead,
-            timed: has_own_times || spans.iter().any(Option::is_some),
+            own_refresh: callbacks.refresh_on_write.is_some(),
+            timed: callbacks.set_times() || spans.iter().any(Option::is_some),
         }
     }
 
-    /// Reloads take at most half of a limit on loads, or a wave of them would turn misses away.
-    fn refreshes_at_once(&self) -> usize {
-        let calls = self
-            .max_loads
-            .map_or(usize::MAX, |(running, _)| running.div_ceil(2));
-        let keys_in_a_call = self.batch.map_or(1, |(keys, _)| keys);
-        let wanted = self.max_refreshes.unwrap_or(DEFAULT_MAX_REFRESHES);
-        wanted.min(calls.saturating_mul(keys_in_a_call))
+    fn limits(&self) -> Limits {
+        let (running, queued) = self.max_loads.unwrap_or((usize::MAX, 0));
+        Limits {
+            running,
+            queued,
+            reloads: self.max_refreshes.unwrap_or(DEFAULT_MAX_REFRESHES),
+            batch: self.batch,
+            timeout: self.load_timeout.filter(|&timeout| timeout < FOREVER),
+        }
     }
 
-    fn load_settings<K, V>(&self, source: Option<Source<K, V>>) -> LoadSettings<K, V> {
+    fn load_settings<K, V>(&self, source: Source<K, V>) -> LoadSettings<K, V> {
         let failures = self
             .cache_errors
             .or(self.cache_not_found)
@@ -182,10 +184,7 @@ impl Settings {
             });
         LoadSettings {
             source,
-            timeout: self.load_timeout.unwrap_or(Duration::MAX),
-            max_refreshes: self.refreshes_at_once(),
-            max_loads: self.max_loads,
-            batch: self.batch,
+            limits: self.limits(),
             failures,
             stale_if_error: self.stale_if_error.is_some(),
             stale_if_slow: self.stale_if_slow,

@@ -5,9 +5,10 @@ use std::time::Duration;
 
 /// # Loading
 impl<K, V, S> CacheBuilder<K, V, S> {
-    /// Drops a load, a reload or a compute that takes longer than this, and gives its callers
-    /// [`LoadError::TimedOut`](crate::LoadError::TimedOut). Time spent waiting for a batch or under
-    /// [`max_concurrent_loads`](Self::max_concurrent_loads) counts.
+    /// Ends each request this long after it was made, with
+    /// [`LoadError::TimedOut`](crate::LoadError::TimedOut), and drops the load that it began. Every
+    /// wait counts: for a batch, for another caller, or under
+    /// [`max_concurrent_loads`](Self::max_concurrent_loads). A background reload has it from its start.
     ///
     /// Without it, a load that never ends keeps its task and its callers for as long as the cache lives.
     ///
@@ -36,7 +37,8 @@ impl<K, V, S> CacheBuilder<K, V, S> {
     }
 
     /// Has at most `running` loader calls in flight, and at most `queued` more waiting in order.
-    /// Past that, a load fails with [`LoadError::Overloaded`](crate::LoadError::Overloaded).
+    /// Past that, a load fails with [`LoadError::Overloaded`](crate::LoadError::Overloaded). So does
+    /// one that could not end within [`load_timeout`](Self::load_timeout), going by recent calls.
     ///
     /// A reload counts as a call, and so does a whole `load_all`. Callers that share a load count
     /// once. A loader's own requests to this cache are exempt, or they could wait for themselves.
@@ -47,14 +49,16 @@ impl<K, V, S> CacheBuilder<K, V, S> {
 
     /// Gathers misses and refreshes into calls of [`load_all`](crate::CacheLoader::load_all), in
     /// place of `load` and `reload`. A batch goes when it has `max_keys` keys, or `max_delay` after
-    /// its first. [`get_all`](crate::AsyncLoadingCache::get_all) still makes a call of its own.
+    /// its first, but within a quarter of [`load_timeout`](Self::load_timeout).
+    /// [`get_all`](crate::AsyncLoadingCache::get_all) makes calls of its own, of the same size.
     pub fn batch_loads(mut self, max_keys: usize, max_delay: Duration) -> Self {
         self.settings.batch = Some((max_keys, max_delay));
         self
     }
 
     /// Answers for this long with the error, panic or timeout that a key's load ended in, without
-    /// loading again. A write or an invalidation of the key clears it.
+    /// loading again. A write or an invalidation of the key clears it. A timeout counts only if the
+    /// loader had most of its time, and a failed `load_all` only if it fails again.
     ///
     /// Failures are kept apart from values and never evict them. The cache remembers up to 10,000,
     /// or up to its [`max_entries`](Self::max_entries) if that is more.

@@ -7,8 +7,11 @@ mod times;
 
 pub(crate) use settings::Settings;
 
-use crate::store::Callbacks;
-use crate::{Clock, DefaultHashBuilder, Eviction, RemovalCause};
+use crate::callbacks::Callbacks;
+use crate::clock::Clock;
+use crate::hasher::DefaultHashBuilder;
+use crate::policy::Eviction;
+use crate::removal::RemovalCause;
 use std::fmt;
 use std::sync::Arc;
 

@@ -1,7 +1,10 @@
 //! The settings that do not depend on keys and values, and the check that they agree.
 
-use crate::store::Callbacks;
-use crate::{BuildError, Clock, Eviction, Pool};
+use crate::callbacks::Callbacks;
+use crate::clock::Clock;
+use crate::error::BuildError;
+use crate::policy::Eviction;
+use crate::pool::Pool;
 use std::sync::Arc;
 use std::time::Duration;
 

@@ -110,8 +110,8 @@ impl<K, V, S> CacheBuilder<K, V, S> {
         self
     }
 
-    /// Shortens each lifetime and refresh interval by a random share of up to `share`, from 0 to 1,
-    /// so that entries loaded together do not come due together. It does not apply to
+    /// Shortens each value's lifetime and refresh interval by one random share of up to `share`,
+    /// from 0 to 1, so that entries loaded together do not come due together. It does not apply to
     /// [`expire_after_access`](Self::expire_after_access) or to a lifetime given with an insert.
     pub fn jitter(mut self, share: f64) -> Self {
         self.settings.jitter = share;

@@ -1,20 +1,9 @@
 //! Read-modify-write on one key.
 
 use super::AsyncCache;
-use crate::LoadError;
+use crate::change::Change;
+use crate::error::LoadError;
 use std::hash::{BuildHasher, Hash};
-
-/// What a [`compute`](AsyncCache::compute), which has an example, does to its entry.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Change<V> {
-    /// Store this value.
-    Put(V),
-    /// Remove the entry.
-    Remove,
-    /// Leave the entry, or its absence, as it is.
-    Keep,
-}
 
 impl<K, V, S> AsyncCache<K, V, S>
 where
@@ -26,7 +15,9 @@ where
     /// returns the resulting value. Use it to update a value, or to write through to the source.
     ///
     /// - Computes of one key run one at a time, in order, after any load in flight. Meanwhile
-    ///   hits see the old value, misses wait, and a refresh in flight is discarded.
+    ///   hits see the old value, and misses wait. A change discards a refresh in flight.
+    /// - It counts as a read. A new value keeps the deadline that
+    ///   [`insert_with_ttl`](Self::insert_with_ttl) gave the old one.
     /// - An [`insert`](Self::insert) or an invalidation meanwhile wins: the change is not applied.
     /// - If this future is dropped before its turn, `compute` never runs. After that, `compute`
     ///   runs to its end on a task, so the source and the cache cannot be left apart.

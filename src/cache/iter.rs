@@ -1,8 +1,8 @@
 //! Walking over a cache's entries.
 
 use super::AsyncCache;
-use crate::DefaultHashBuilder;
-use crate::store::Cursor;
+use crate::hasher::DefaultHashBuilder;
+use crate::table::Cursor;
 use std::fmt;
 use std::hash::{BuildHasher, Hash};
 

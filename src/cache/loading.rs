@@ -2,13 +2,18 @@
 
 use super::AsyncCache;
 use crate::clock::nanos;
-use crate::load::{Request, Round, Step};
-use crate::store::{KeyHash, Mark};
-use crate::{DefaultHashBuilder, Entry, LoadError};
+use crate::entry::Entry;
+use crate::error::LoadError;
+use crate::hasher::DefaultHashBuilder;
+use crate::load::miss::Step;
+use crate::load::source::Work;
+use crate::table::ids::KeyHash;
+use crate::table::record::Flag;
 use futures_util::future::BoxFuture;
 use std::borrow::Borrow;
 use std::collections::HashMap;
 use std::fmt;
+use std::future::poll_fn;
 use std::hash::{BuildHasher, Hash};
 use std::marker::PhantomData;
 use std::ops::Deref;
@@ -54,9 +59,9 @@ where
 
     /// Returns the value of `key`, loading it if there is none.
     ///
-    /// Callers that miss together share one load and its result. The loader is polled once in this
-    /// call, and moves to a task if it is not ready, so it finishes even if every caller gives up.
-    /// It cannot count on the caller's task-local values.
+    /// Callers that miss together share one load and its result. The load moves to a task if
+    /// another caller joins it or this one is dropped, so it finishes even if every caller gives up.
+    /// It therefore cannot count on the caller's task-local values.
     ///
     /// A write or an invalidation of `key` during the load wins: the loaded value goes to the
     /// callers that were already waiting, and is not stored.
@@ -85,7 +90,8 @@ where
         if let Some(value) = self.lookup(hash, key) {
             return Ok(value);
         }
-        let rest = match self.miss(hash, key, Entry::into_value) {
+        let miss = poll_fn(move |cx| Poll::Ready(self.miss(hash, key, cx, Entry::into_value)));
+        let rest = match miss.await {
             Ok(value) => return Ok(value),
             Err(rest) => rest,
         };
@@ -101,7 +107,8 @@ where
         if let Some(entry) = self.entry_if_present(key) {
             return Ok(entry);
         }
-        match self.miss(self.store().hash(key), key, |entry| entry) {
+        let hash = self.store().hash(key);
+        match poll_fn(move |cx| Poll::Ready(self.miss(hash, key, cx, |entry| entry))).await {
             Ok(entry) => Ok(entry),
             Err(rest) => rest.await,
         }
@@ -111,21 +118,29 @@ where
     /// to keep the future of every `get` small and this result in registers.
     #[inline(never)]
     #[expect(clippy::type_complexity, reason = "an alias cannot name the future")]
-    fn miss<Q, T>(
-        &self,
+    fn miss<'a, Q, T, P: FnOnce(Entry<V>) -> T>(
+        &'a self,
         hash: KeyHash,
-        key: &Q,
-        part: impl FnOnce(Entry<V>) -> T,
-    ) -> Result<T, Pin<Box<impl Future<Output = Result<Entry<V>, LoadError<E>>>>>>
+        key: &'a Q,
+        cx: &mut Context<'_>,
+        part: P,
+    ) -> Result<
+        T,
+        Pin<
+            Box<
+                impl Future<Output = Result<Entry<V>, LoadError<E>>> + use<'a, K, V, E, S, Q, T, P>,
+            >,
+        >,
+    >
     where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
-        let loads = self.loads();
-        let fetch = move |direct| loads.fetch(Request::load(key.to_owned()), direct);
-        match loads.begin(hash, key, Round::First, fetch) {
+        let (loads, work) = (self.loads(), move || Work::Key(key.to_owned(), None));
+        let terms = loads.terms();
+        match loads.begin(hash, key, &terms, work, Some(cx)) {
             Step::Ready(Ok(entry)) => Ok(part(entry)),
-            step => Err(Box::pin(loads.follow(hash, key, step, fetch))),
+            step => Err(Box::pin(loads.follow(hash, key, terms, work, step))),
         }
     }
 
@@ -142,35 +157,36 @@ where
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
         Fut: Future<Output = Result<V, E>> + Send + 'static,
     {
-        use crate::load::{Loading, erase};
-        use crate::store::Lookup;
+        use crate::load::call::erase;
+        use crate::store::read::Lookup;
         use futures_util::TryFutureExt;
 
         let (loads, hash) = (self.loads(), self.store().hash(key));
         let mut load = Some(load);
-        let mut fetch = move |_direct| -> Loading<V> {
-            match load.take() {
-                Some(load) => Box::pin(load().map_err(erase)),
-                None => Box::pin(std::future::ready(Err(LoadError::Cancelled))),
-            }
+        let mut work = move || match load.take() {
+            Some(load) => Work::Given(Box::pin(load().map_err(erase))),
+            None => Work::Given(Box::pin(std::future::ready(Err(LoadError::Cancelled)))),
         };
         match self.store().get(hash, key) {
             Lookup::Hit(value) => return Ok(value),
             Lookup::Due(value) => {
-                loads.refresh_due_with(hash, key, || fetch(false));
+                loads.refresh_due(hash, key, |_, _| work());
                 return Ok(value);
             }
             Lookup::Miss => {}
         }
-        let step = loads.begin(hash, key, Round::First, &mut fetch);
-        Box::pin(loads.follow(hash, key, step, fetch))
+        let terms = loads.terms();
+        let step = poll_fn(|cx| Poll::Ready(loads.begin(hash, key, &terms, &mut work, Some(cx))));
+        let step = step.await;
+        Box::pin(loads.follow(hash, key, terms, work, step))
             .await
             .map(Entry::into_value)
     }
 
     /// Returns the values of `keys`, with one call of [`load_all`](crate::CacheLoader::load_all) for
     /// those that are neither cached nor being loaded. A loader without a `load_all` is called
-    /// for each of those at once. Loads are shared with single `get`s, both ways.
+    /// for each of those at once. Loads are shared with single `get`s, both ways. With
+    /// [`batch_loads`](crate::CacheBuilder::batch_loads), no call has more keys than a batch.
     ///
     /// A key given twice counts once, and one that is not found is left out. If any key fails, so
     /// does the call, though the values that did load are cached. A key invalidated in mid-load is
@@ -214,9 +230,7 @@ where
         K: Borrow<Q>,
         Q: ToOwned<Owned = K> + ?Sized,
     {
-        let (loads, key) = (self.loads().clone(), key.to_owned());
-        let step = loads.begin_refresh(&key, Round::First);
-        Refresh(Box::pin(loads.follow_refresh(key, step)))
+        Refresh(Box::pin(self.loads().refresh(key.to_owned())))
     }
 
     /// Marks the entry of `key` to be refreshed ahead of time whether or not it is read, or takes
@@ -245,7 +259,7 @@ where
         Q: Hash + Eq + ?Sized,
     {
         self.store()
-            .mark(self.store().hash(key), key, Mark::KeepFresh, keep)
+            .mark(self.store().hash(key), key, Flag::KeepFresh, keep)
     }
 
     /// Changes [`refresh_after_write`](crate::CacheBuilder::refresh_after_write), in the manner of

@@ -5,14 +5,15 @@ mod iter;
 mod loading;
 mod operate;
 
-pub use compute::Change;
 pub use iter::Iter;
 pub use loading::{AsyncLoadingCache, Refresh};
 
-use crate::load::{Flight, Loads};
-use crate::maintenance::Tended;
-use crate::store::{KeyHash, Store};
-use crate::{DefaultHashBuilder, Entry, LoadError};
+use crate::entry::Entry;
+use crate::error::LoadError;
+use crate::hasher::DefaultHashBuilder;
+use crate::load::Loads;
+use crate::load::results::LoadingStore;
+use crate::table::ids::KeyHash;
 use std::borrow::Borrow;
 use std::fmt;
 use std::hash::{BuildHasher, Hash};
@@ -39,7 +40,7 @@ use std::time::Duration;
 /// ```
 pub struct AsyncCache<K, V, S = DefaultHashBuilder> {
     /// Also reachable through `owner`, but a hit is spared the two hops.
-    tended: Arc<Tended<K, V, S, Flight<V>>>,
+    store: Arc<LoadingStore<K, V, S>>,
     owner: Arc<Owner<K, V, S>>,
 }
 
@@ -55,18 +56,18 @@ impl<K, V, S> Drop for Owner<K, V, S> {
 impl<K, V, S> AsyncCache<K, V, S> {
     pub(crate) fn new(loads: Arc<Loads<K, V, S>>) -> Self {
         Self {
-            tended: Arc::clone(&loads.tended),
+            store: Arc::clone(loads.store()),
             owner: Arc::new(Owner(loads)),
         }
     }
 
     #[inline]
-    pub(crate) fn store(&self) -> &Store<K, V, S, Flight<V>> {
-        &self.tended.store
+    pub(crate) fn store(&self) -> &LoadingStore<K, V, S> {
+        &self.store
     }
 
     #[inline]
-    fn loads(&self) -> &Arc<Loads<K, V, S>> {
+    pub(crate) fn loads(&self) -> &Arc<Loads<K, V, S>> {
         &self.owner.0
     }
 
@@ -187,7 +188,9 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized,
     {
-        self.store().contains(self.store().hash(key), key)
+        self.store()
+            .live_times(self.store().hash(key), key)
+            .is_some()
     }
 
     /// Stores `value` under `key`. No load or refresh that is in flight will overwrite it.
@@ -277,7 +280,7 @@ where
 impl<K, V, S> Clone for AsyncCache<K, V, S> {
     fn clone(&self) -> Self {
         Self {
-            tended: Arc::clone(&self.tended),
+            store: Arc::clone(&self.store),
             owner: Arc::clone(&self.owner),
         }
     }

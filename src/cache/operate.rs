@@ -2,8 +2,10 @@
 
 use super::AsyncCache;
 use crate::clock::nanos;
-use crate::store::Mark;
-use crate::{HotKey, Stats};
+use crate::hot_keys::HotKey;
+use crate::stats::Stats;
+use crate::table::record::Flag;
+use crate::upkeep::End;
 use std::borrow::Borrow;
 use std::hash::{BuildHasher, Hash};
 use std::time::Duration;
@@ -94,7 +96,7 @@ where
         Q: Hash + Eq + ?Sized,
     {
         self.store()
-            .mark(self.store().hash(key), key, Mark::Pinned, true)
+            .mark(self.store().hash(key), key, Flag::Pinned, true)
     }
 
     /// Undoes [`pin`](Self::pin), and returns whether `key` has an entry.
@@ -104,14 +106,17 @@ where
         Q: Hash + Eq + ?Sized,
     {
         self.store()
-            .mark(self.store().hash(key), key, Mark::Pinned, false)
+            .mark(self.store().hash(key), key, Flag::Pinned, false)
     }
 
     /// Up to `limit` entries that the cache is most likely to keep: pinned ones, then in the
     /// policy's order. Entries of weight zero have no place in that order and are left out.
     /// It takes time in proportion to the size of the cache.
+    ///
+    /// W-TinyLFU counts only three hits of an entry between evictions, so this tells entries in use
+    /// from idle ones, and not busy ones from each other. For that, see [`hot_keys`](Self::hot_keys).
     pub fn hottest(&self, limit: usize) -> Vec<(K, V)> {
-        self.store().hottest(limit)
+        self.store().ranked(End::Hottest, limit)
     }
 
     /// Up to `limit` entries that are nearest to eviction, the nearest first.
@@ -128,7 +133,7 @@ where
     /// # Ok::<(), samovar::BuildError>(())
     /// ```
     pub fn coldest(&self, limit: usize) -> Vec<(K, V)> {
-        self.store().coldest(limit)
+        self.store().ranked(End::Coldest, limit)
     }
 
     /// The keys with the most hits and loads of late, the busiest first. Empty without

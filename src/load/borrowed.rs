@@ -1,72 +1,81 @@
-//! A load whose future borrows from its caller, and so can only be driven by that caller.
+//! A load whose future borrows from its caller, and so can only be run by that caller.
 
-use super::single_flight::{Answer, Role};
-use super::{Loads, Round, Step, erase, recursion};
-use crate::store::{Hashing, Key, KeyHash, Value};
+use super::Loads;
+use super::call::{Call, Failure, within};
+use super::miss::{Answer, Role, Step};
+use super::recursion;
+use super::results::{ClaimGuard, Ending};
+use super::scheduler::Terms;
+use super::scheduler::dispatch::Place;
+use super::scheduler::runner::ran_its_course;
+use super::wait::Target;
+use crate::bounds::{Hashing, Key, Query, Value};
+use crate::table::ids::KeyHash;
 use crate::trace::Span;
-use std::borrow::Borrow;
-use std::future::poll_fn;
-use std::hash::Hash;
-use std::pin::pin;
 use std::sync::Arc;
-use std::task::{Poll, ready};
 
 impl<K: Key, V: Value, S: Hashing> Loads<K, V, S> {
     /// Answers a miss, taking and calling `load` if this caller comes to lead. If it is dropped
-    /// meanwhile, its lease wakes the waiters, one of which leads next.
+    /// meanwhile, its claim wakes the waiters, one of which leads next.
     pub(crate) async fn load_borrowed<Q, E, Fut>(
-        self: &Arc<Self>,
+        &self,
         hash: KeyHash,
         key: &Q,
         load: &mut Option<impl FnOnce() -> Fut>,
     ) -> Answer<V, E>
     where
-        K: Borrow<Q>,
-        Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
+        Q: Query<K> + ?Sized,
         Fut: Future<Output = Result<V, E>>,
         E: Send + Sync + 'static,
     {
-        let mut round = Round::First;
-        let mut lease = loop {
-            let pending = match self.enter(hash, key, None, round) {
-                Role::Leader(lease) => break lease,
+        let (mut terms, mut patience) = (self.terms(), self.patience());
+        let claim = loop {
+            let pending = match self.enter(hash, key, &terms) {
+                Role::Leader(claim) => break claim,
                 Role::Other(Step::Ready(answer)) => return answer,
                 Role::Other(Step::Pending(pending)) => pending,
             };
-            if let Some(answer) = Box::pin(self.await_answer(hash, key, pending)).await {
+            let answer = self.await_answer(hash, key, &mut terms, &mut patience, pending);
+            if let Some(answer) = Box::pin(answer).await {
                 return answer;
             }
-            round = Round::Again;
         };
 
+        let id = self.scheduler.id(claim.ticket().serial);
         // A load that has only just begun waits for nothing, so this edge closes no cycle.
-        let _edge = recursion::wait_for(self.load_id(lease.ticket.owner)).ok();
-        let limiter = self
-            .limiter
-            .as_ref()
-            .filter(|_| !self.is_called_by_loader());
-        let mut admission = limiter.map(|limiter| Box::pin(Arc::clone(limiter).admit()));
-        let mut permit = None;
-        let mut attempt = lease.attempt(Span::load(self.store().name(), "load"));
-        // The future is made in its final place, so that this one holds it only once.
-        let mut future = pin!(None);
-        let result = poll_fn(|cx| {
-            attempt.poll(cx, |cx| {
-                if let Some(admit) = &mut admission {
-                    permit = Some(ready!(admit.as_mut().poll(cx))?);
-                    admission = None;
+        let _edge = recursion::wait_for(|| Arc::new(Target(id, claim.flight())));
+        let mut place = None;
+        if self.scheduler.needs_place(&terms) {
+            place = match Box::pin(self.await_place(&claim, &terms)).await {
+                Ok(place) => place,
+                Err(refusal) => {
+                    let result = Err(refusal);
+                    claim.finish_apart(&result, Ending::REFUSED);
+                    return self.own_answer(hash, key, result);
                 }
-                if let Some(load) = load.take() {
-                    future.set(Some(load()));
-                }
-                let poll = future.as_mut().as_pin_mut().map(|future| future.poll(cx));
-                poll.unwrap_or(Poll::Pending).map_err(erase)
-            })
-        })
-        .await;
-        let result = attempt.enter(|| future.set(None)).and(result);
-        drop((admission, permit));
-        lease.finish(&result);
+            };
+        }
+        let fair = self.scheduler.is_fair(&terms);
+        let started = self.store().stopwatch();
+        let mut call = Call::new(id, Span::load(self.store().name(), "load"), terms.deadline);
+        // This caller may stop polling, and those who join must know when to give up on it.
+        let publish_deadline = || {
+            if let Some(deadline) = terms.deadline {
+                claim.flight().start(None, Some(deadline.at));
+            }
+        };
+        let result = call.run(load, publish_deadline).await;
+        let now = self.results.count_time(started);
+        Place::release(place, ran_its_course(&result, fair));
+        claim.finish(&result, Ending::of(&result, fair, now));
         self.own_answer(hash, key, result)
+    }
+
+    async fn await_place(
+        &self,
+        claim: &ClaimGuard<'_, K, V, S>,
+        terms: &Terms,
+    ) -> Result<Option<Place>, Failure> {
+        within(terms.deadline, self.scheduler.place(claim, terms)).await?
     }
 }

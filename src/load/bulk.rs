@@ -1,21 +1,25 @@
-//! Many keys at once: claim those that nobody is loading, and load them with one call.
+//! Many keys at once: claim those that nobody is loading, and load them together.
 
-use super::flight::{Driver, Lease};
-use super::single_flight::{Answer, Pending, Role};
-use super::{Loads, Request, Round, Step, unique_number};
-use crate::LoadError;
-use crate::store::{Hashing, Key, KeyHash, Value};
-use crate::trace::Span;
+use super::Loads;
+use super::flight::Flight;
+use super::miss::{Answer, Pending, Role, Step};
+use super::scheduler::Terms;
+use super::scheduler::batch::Member;
+use super::source::Work;
+use super::wait::Joined;
+use crate::bounds::{Hashing, Key, Value};
+use crate::error::LoadError;
+use crate::table::claims::Channel;
+use crate::table::ids::KeyHash;
 use futures_util::future::try_join_all;
 use std::collections::{HashMap, HashSet};
-use std::sync::Arc;
 
 /// A key that `get_all` did not find, and how far its load has come.
 type Miss<K, V, E> = (KeyHash, K, Step<Answer<V, E>, V>);
 
 impl<K: Key, V: Value, S: Hashing> Loads<K, V, S> {
     pub(crate) async fn get_all<E: Send + Sync + 'static>(
-        self: &Arc<Self>,
+        &self,
         keys: Vec<K>,
     ) -> Result<HashMap<K, V>, LoadError<E>> {
         let store = self.store();
@@ -35,46 +39,49 @@ impl<K: Key, V: Value, S: Hashing> Loads<K, V, S> {
             }
         }
         drop(seen);
-
-        let (misses, driver) = self.begin_all::<E>(missing);
-        if let Some(driver) = driver {
-            driver.await;
+        if missing.is_empty() {
+            return Ok(found);
         }
-        let loads = misses.into_iter().map(|(hash, key, step)| async move {
-            let fetch = |direct| self.fetch(Request::load(key.clone()), direct);
-            match self.follow(hash, &key, step, fetch).await {
+
+        let terms = self.terms();
+        let follow = async |(hash, key, step): Miss<K, V, E>| {
+            let work = || Work::Key(key.clone(), None);
+            match self.follow(hash, &key, terms, work, step).await {
                 Ok(entry) => Ok(Some((key, entry.value))),
                 Err(LoadError::NotFound) => Ok(None),
                 Err(error) => Err(error),
             }
-        });
-        found.extend(
-            try_join_all(loads.collect::<Vec<_>>())
-                .await?
-                .into_iter()
-                .flatten(),
-        );
+        };
+        let mut loads = Vec::with_capacity(missing.len());
+        for miss in self.begin_all(missing, &terms) {
+            loads.push(follow(miss));
+        }
+        found.extend(try_join_all(loads).await?.into_iter().flatten());
         Ok(found)
     }
 
-    /// Starts or joins a load of each key. Also returns the bulk load, if no task can drive it.
+    /// Starts or joins a load of each key.
     fn begin_all<E: Send + Sync + 'static>(
-        self: &Arc<Self>,
+        &self,
         missing: Vec<(KeyHash, K)>,
-    ) -> (Vec<Miss<K, V, E>>, Option<Driver>) {
-        let owner = unique_number();
-        let mut leases = Vec::new();
+        terms: &Terms,
+    ) -> Vec<Miss<K, V, E>> {
+        let mut members = Vec::new();
         let mut begin = |hash, key: &K| {
-            if !self.loads_in_bulk() {
-                let fetch = |direct| self.fetch(Request::load(key.clone()), direct);
-                return self.begin(hash, key, Round::First, fetch);
+            if !self.scheduler.loads_in_bulk() {
+                return self.begin_apart(hash, key, terms, &mut || Work::Key(key.clone(), None));
             }
-            match self.enter(hash, key, Some(owner), Round::First) {
+            match self.enter(hash, key, terms) {
                 Role::Other(step) => step,
-                Role::Leader(lease) => {
-                    let waiting = self.store().watch(lease.ticket);
-                    leases.push((key.clone(), lease.into_owned()));
-                    Step::Pending(Pending::own(waiting, None))
+                Role::Leader(claim) => {
+                    let ticket = claim.ticket();
+                    let waiter = self.store().channel(ticket, Flight::join);
+                    members.push(Member {
+                        key: key.clone(),
+                        claim: claim.into_owned(),
+                        flight: waiter.flight().clone(),
+                    });
+                    Step::Pending(Pending::Flight(Joined::own(ticket, waiter)))
                 }
             }
         };
@@ -82,29 +89,8 @@ impl<K: Key, V: Value, S: Hashing> Loads<K, V, S> {
             let step = begin(hash, &key);
             (hash, key, step)
         });
-        (misses.collect(), self.load_together(leases))
-    }
-
-    fn load_together(
-        self: &Arc<Self>,
-        mut leases: Vec<(K, Lease<'static, K, V, S>)>,
-    ) -> Option<Driver> {
-        // The leases have one owner, so any of them can name the load and count its time.
-        let mut attempt = leases
-            .first_mut()?
-            .1
-            .attempt(Span::load(self.store().name(), "load_all"));
-        attempt.span.outlive_caller();
-        let keys = leases.iter().map(|(key, _)| key.clone()).collect();
-        let (loads, direct) = (Arc::clone(self), self.is_called_by_loader());
-        self.detach(false, async move {
-            let mut values = attempt.run(|| loads.fetch_all(keys, direct)).await;
-            for (key, lease) in leases {
-                lease.finish(&match &mut values {
-                    Ok(values) => values.remove(&key).ok_or(LoadError::NotFound),
-                    Err(failure) => Err(failure.clone()),
-                });
-            }
-        })
+        let misses = misses.collect();
+        self.scheduler.start_all(members, terms);
+        misses
     }
 }

@@ -1,11 +1,19 @@
 //! Failed loads, remembered for a short time in a bounded store of their own.
 
-use super::Failure;
-use crate::maintenance::Tended;
+use super::call::Failure;
+use crate::bounds::Key;
+use crate::callbacks::Callbacks;
+use crate::clock::Clock;
+use crate::error::LoadError;
+use crate::hasher::DefaultHashBuilder;
 use crate::policy::Eviction;
-use crate::store::{Callbacks, Claimed, Fill, Key, Lookup, Purpose, StoreSettings, TimeRules};
-use crate::{Clock, DefaultHashBuilder, LoadError};
-use std::borrow::Borrow;
+use crate::runtime::is_shut_down;
+use crate::store::claim::{Claimed, Fill};
+use crate::store::read::Lookup;
+use crate::store::{Store, StoreSettings};
+use crate::table::claims::Purpose;
+use crate::times::TimeRules;
+use equivalent::Equivalent;
 use std::hash::Hash;
 use std::sync::Arc;
 use std::time::Duration;
@@ -21,7 +29,7 @@ pub(crate) struct FailureRules {
 
 /// A write goes to the main store first, and then here.
 pub(super) struct Failures<K> {
-    tended: Arc<Tended<K, Failure, DefaultHashBuilder, ()>>,
+    store: Arc<Store<K, Failure, DefaultHashBuilder, ()>>,
     lifetimes: Lifetimes,
 }
 
@@ -32,14 +40,14 @@ struct Lifetimes {
 }
 
 impl Lifetimes {
-    fn of(self, failure: &Failure) -> Duration {
+    /// `None` for a failure that says something of the caller or the cache, and nothing of the key.
+    fn of(self, failure: &Failure) -> Option<Duration> {
         match failure {
-            LoadError::NotFound => self.not_found,
-            LoadError::Failed(_) | LoadError::Panicked(_) | LoadError::TimedOut(_) => self.errors,
-            // These say something of the caller or the cache, and nothing of the key.
-            LoadError::Recursive | LoadError::Overloaded { .. } | LoadError::Cancelled => {
-                Duration::ZERO
+            LoadError::NotFound => Some(self.not_found),
+            LoadError::Failed(_) | LoadError::Panicked(_) | LoadError::TimedOut(_) => {
+                Some(self.errors)
             }
+            LoadError::Recursive | LoadError::Overloaded { .. } | LoadError::Cancelled => None,
         }
     }
 }
@@ -50,7 +58,8 @@ impl<K: Key> Failures<K> {
             errors: rules.errors,
             not_found: rules.not_found,
         };
-        let settings = StoreSettings {
+        let lifetime = move |_: &K, failure: &Failure| lifetimes.of(failure).unwrap_or_default();
+        let store = Store::new(StoreSettings {
             name: rules.name,
             hasher: DefaultHashBuilder::default(),
             limit: rules.capacity,
@@ -60,65 +69,60 @@ impl<K: Key> Failures<K> {
                 ..TimeRules::NONE
             },
             callbacks: Callbacks {
-                expire_on_create: Some(Box::new(move |_, failure| lifetimes.of(failure))),
+                expire_on_create: Some(Box::new(lifetime)),
                 ..Callbacks::default()
             },
+            clock: rules.clock,
+            background_task: rules.background_task,
             record_stats: false,
-            publish_stats: false,
+            publisher: None,
             hot_keys: None,
-        };
-        Self {
-            tended: Tended::new(settings, rules.clock, rules.background_task, None),
-            lifetimes,
-        }
+        });
+        Self { store, lifetimes }
     }
 
-    pub(super) fn recall<Q>(&self, key: &Q) -> Option<Failure>
-    where
-        K: Borrow<Q>,
-        Q: Hash + Eq + ?Sized,
-    {
-        let store = &self.tended.store;
-        match store.get(store.hash(key), key) {
+    pub(super) fn recall<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> Option<Failure> {
+        match self.store.get(self.store.hash(key), key) {
             Lookup::Hit(failure) | Lookup::Due(failure) => Some(failure),
             Lookup::Miss => None,
         }
     }
 
-    /// Remembers the failure of a load whose `claimed_key` is `None` once a write has overtaken it.
+    /// Puts the failure of a load in the place of any older one. The load's `claimed_key` is
+    /// `None` once a write has overtaken it.
     pub(super) fn remember(&self, claimed_key: impl Fn() -> Option<K>, failure: &Failure) {
-        let store = &self.tended.store;
-        if !self.lifetimes.of(failure).is_zero()
-            && let Some(key) = claimed_key()
+        let (Some(lifetime), Some(key)) = (self.lifetimes.of(failure), claimed_key()) else {
+            return;
+        };
+        self.forget(&key);
+        let hash = self.store.hash(&key);
+        // Sockets fail when their runtime ends, which says nothing of the key either.
+        if !lifetime.is_zero()
+            && (matches!(failure, LoadError::NotFound) || !is_shut_down())
             && let Claimed::Granted(ticket, _) =
-                store.claim(store.hash(&key), &key, Purpose::Load, None)
+                self.store.claim(hash, &key, || key.clone(), Purpose::Load)
         {
             // A write that this second look misses has yet to come here, and will revoke the ticket.
-            let fill = claimed_key().map_or(Fill::Nothing, |_| Fill::Value(failure.clone()));
-            store.settle(ticket, fill, drop);
+            let fill = claimed_key().map_or(Fill::Nothing, |_| Fill::Loaded(failure.clone(), None));
+            self.store.settle(ticket, fill, drop);
         }
     }
 
-    pub(super) fn forget<Q>(&self, key: &Q)
-    where
-        K: Borrow<Q>,
-        Q: Hash + Eq + ?Sized,
-    {
-        let store = &self.tended.store;
-        store.invalidate(store.hash(key), key);
+    pub(super) fn forget<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) {
+        self.store.invalidate(self.store.hash(key), key);
     }
 
     pub(super) fn forget_all(&self) {
-        self.tended.store.invalidate_all();
+        self.store.invalidate_all();
     }
 
     pub(super) async fn run_pending(&self) {
-        self.tended.run_pending().await;
+        self.store.run_pending().await;
     }
 }
 
 impl<K> Failures<K> {
     pub(super) fn close(&self) {
-        self.tended.close();
+        self.store.close();
     }
 }

@@ -1,194 +1,398 @@
-//! The two ends of a load in flight: the lease that its owner settles, and the waiters' wait.
+//! One key's load as its waiters see it: who waits, who is to poll it, and how it ended.
+//!
+//! A load that is ready at once and that nobody joins never has a flight. One that has to wait is
+//! *parked* in its flight between its caller's polls, from where anyone who joins can take it.
 
-use super::attempt::Attempt;
-use super::{Failure, Loads, recursion};
-use crate::LoadError;
+use super::call::{Call, Failure, Loading};
 use crate::clock::Nanos;
-use crate::runtime::{Runtime, until, within};
-use crate::stats::Counter;
-use crate::store::{Fill, Hashing, Key, Purpose, Ticket, Value, Waiting};
-use crate::sync::rt;
-use crate::trace::{Span, warn};
+use crate::store::claim::Ticket;
+use crate::sync::rt::Handle;
+use crate::sync::{Mutex, MutexGuard};
+use crate::table::claims::Channel;
 use futures_util::future::BoxFuture;
-use std::borrow::Cow;
+use slab::Slab;
 use std::sync::Arc;
-use std::time::Duration;
-use tokio::sync::SetOnce;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::task::{Context, Poll, Waker};
+use std::time::Instant;
 
-/// A waiter gives a load's own timeout this head start, and steps in only if nobody polls the load.
-const TIMEOUT_HEAD_START: Duration = Duration::from_millis(10);
+/// How a flight ended. `None` means that its owner gave up: try again.
+pub(super) type Outcome<V> = Option<Result<V, Failure>>;
 
-/// What the owner tells all waiters, once. `None` means that it gave up: try again.
-pub(crate) type Flight<V> = Arc<SetOnce<Outcome<V>>>;
-pub(crate) type Outcome<V> = Option<Result<V, Failure>>;
-
-/// A load that has no task, for its caller to await.
-pub(super) type Driver = BoxFuture<'static, ()>;
-
-/// A claim that is settled exactly once: by its owner, or by being dropped. So no waiter hangs,
-/// whether the owner is cancelled, panics or dies with its runtime.
-pub(super) struct Lease<'a, K: Key, V: Value, S: Hashing> {
-    /// Borrowed until the load outlives its caller, to keep a shared count off the miss path.
-    loads: Cow<'a, Arc<Loads<K, V, S>>>,
+/// A loader's call for one key. Whoever holds it must settle its ticket.
+pub(super) struct Load<V> {
     pub(super) ticket: Ticket,
-    started: Option<Nanos>,
-    settled: bool,
+    pub(super) call: Call,
+    pub(super) loading: Option<Loading<V>>,
+    /// By the store's stopwatch.
+    pub(super) started: Option<Nanos>,
+    /// Whether it has had about all of its timeout.
+    pub(super) fair: bool,
+    /// The runtime on which it began, if that can stand idle: its sockets and timers are there.
+    pub(super) home: Option<Handle>,
 }
 
-impl<'a, K: Key, V: Value, S: Hashing> Lease<'a, K, V, S> {
+impl<V: 'static> Load<V> {
     #[inline]
-    pub(super) fn new(loads: &'a Arc<Loads<K, V, S>>, ticket: Ticket) -> Self {
-        Self {
-            loads: Cow::Borrowed(loads),
-            ticket,
-            started: None,
-            settled: false,
+    pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<V, Failure>> {
+        let ended = || Box::pin(std::future::pending()) as Loading<V>;
+        self.call.poll_boxed(cx, &mut self.loading, ended)
+    }
+}
+
+impl<V> Drop for Load<V> {
+    #[inline]
+    fn drop(&mut self) {
+        if let Some(loading) = self.loading.take() {
+            let _ = self.call.enter(|| drop(loading));
+        }
+    }
+}
+
+/// Work that no task is running.
+pub(super) enum Parked<V> {
+    /// Its caller polls it, until someone joins or that caller leaves.
+    Load(Load<V>),
+    /// It found no runtime, and any waiter may poll it.
+    Job(BoxFuture<'static, ()>),
+}
+
+/// What waiters ask of a load that has not started.
+#[derive(Clone, Copy)]
+pub(super) enum Demand {
+    /// Its result is of no use to anyone.
+    Withdraw,
+    /// A loader that may be holding it up waits for it.
+    Expedite,
+    /// Someone waits for this reload, until then.
+    Await(Option<Instant>),
+}
+
+/// A load's place in the scheduler's queue. Called under no lock.
+pub(super) trait Queued: Send + Sync {
+    fn hear(&self, demand: Demand);
+}
+
+pub(crate) struct Flight<V>(Arc<Shared<V>>);
+
+struct Shared<V> {
+    state: Mutex<State<V>>,
+    /// The number of the batch that is loading the key, or zero.
+    batch: AtomicU64,
+}
+
+struct State<V> {
+    outcome: Option<Outcome<V>>,
+    parked: Option<Parked<V>>,
+    waiters: usize,
+    /// That of the caller whose load is parked, which is spared the slab.
+    leader: Option<Waker>,
+    wakers: Slab<Waker>,
+    /// Whether the result is of use only to the waiters.
+    overtaken: bool,
+    /// When its owner means to have ended it.
+    ends_by: Option<Instant>,
+    /// What few flights have.
+    control: Option<Box<Control>>,
+}
+
+#[derive(Default)]
+struct Control {
+    /// The task that runs the load, and drops it once it is of no use.
+    task: Option<Waker>,
+    queued: Option<Arc<dyn Queued>>,
+    /// The demands made before `queued` was there.
+    early: Vec<Demand>,
+}
+
+/// One who waits for a flight, until dropped.
+pub(crate) struct Waiter<V> {
+    flight: Flight<V>,
+    leads: bool,
+    slot: Option<usize>,
+}
+
+/// What a waiter finds.
+pub(super) enum Found<V> {
+    Outcome(Outcome<V>),
+    /// Work that is now the waiter's to see to.
+    Work(Parked<V>),
+    Nothing,
+}
+
+impl<V> Clone for Flight<V> {
+    #[inline]
+    fn clone(&self) -> Self {
+        Self(Arc::clone(&self.0))
+    }
+}
+
+impl<V> Default for Flight<V> {
+    fn default() -> Self {
+        Self::new(None)
+    }
+}
+
+impl<V> Channel for Flight<V> {
+    type Waiter = Waiter<V>;
+
+    fn join(&self) -> Waiter<V> {
+        self.0.state.lock().waiters += 1;
+        Waiter {
+            flight: self.clone(),
+            leads: false,
+            slot: None,
         }
     }
 
-    pub(super) fn into_owned(mut self) -> Lease<'static, K, V, S> {
-        self.settled = true;
-        let loads = Cow::Owned(Arc::clone(&self.loads));
-        Lease {
-            loads,
-            ticket: self.ticket,
-            started: self.started,
-            settled: false,
-        }
+    fn overtaken(&self) {
+        let mut state = self.0.state.lock();
+        state.overtaken = true;
+        Self::review(state);
+    }
+}
+
+impl<V> Flight<V> {
+    #[inline(always)]
+    fn new(led: Option<(Load<V>, Waker)>) -> Self {
+        let ends_by = led.as_ref().and_then(|(load, _)| load.call.deadline());
+        let (parked, leader) = led.map(|(load, waker)| (Parked::Load(load), waker)).unzip();
+        Self(Arc::new(Shared {
+            state: Mutex::new(State {
+                outcome: None,
+                waiters: usize::from(leader.is_some()),
+                parked,
+                leader,
+                wakers: Slab::new(),
+                overtaken: false,
+                ends_by: ends_by.map(|deadline| deadline.at),
+                control: None,
+            }),
+            batch: AtomicU64::new(0),
+        }))
     }
 
-    /// Passes on the duty to settle.
-    pub(super) fn into_ticket(mut self) -> Ticket {
-        self.settled = true;
-        self.ticket
-    }
-
-    /// Begins the work, and the count of its time.
-    #[inline]
-    pub(super) fn attempt(&mut self, span: Span) -> Attempt {
-        self.started = self.loads.store().stopwatch();
-        Attempt::new(
-            self.loads.load_id(self.ticket.owner),
-            span,
-            self.loads.timeout,
-        )
-    }
-
-    /// Stores the result of a load or a reload, if that is still right, and tells the waiters.
-    #[inline]
-    pub(super) fn finish(self, result: &Result<V, Failure>) {
-        if matches!(result, Err(LoadError::Cancelled)) {
+    /// Tells whoever has the load if it has become useless.
+    fn review(mut state: MutexGuard<'_, State<V>>) {
+        let is_useless = state.is_useless() || state.outcome.is_some();
+        let Some(control) = state.control.as_mut().filter(|_| is_useless) else {
             return;
+        };
+        let (task, queued) = (control.task.take(), control.queued.take());
+        let is_over = state.outcome.is_some();
+        drop(state);
+        if let Some(task) = task.filter(|_| !is_over) {
+            task.wake();
         }
-        let is_refresh = self.ticket.purpose == Purpose::Refresh;
-        self.count(result.is_ok(), is_refresh);
-        let fill = match result {
-            Ok(value) => Fill::Value(value.clone()),
-            Err(LoadError::NotFound) => Fill::Remove,
-            Err(failure) if is_refresh => {
-                warn(
-                    self.loads.store().name(),
-                    "a refresh failed; the old value stays",
-                    failure.label(),
-                );
-                Fill::BackOff
+        queued.inspect(|queued| queued.hear(Demand::Withdraw));
+    }
+
+    /// Ends the flight. `outcome` is called only if someone waits, and a panic in it is a retry.
+    pub(super) fn end(&self, outcome: impl FnOnce() -> Outcome<V>) {
+        struct Ending<'a, V>(&'a Flight<V>, Outcome<V>);
+        impl<V> Drop for Ending<'_, V> {
+            fn drop(&mut self) {
+                let mut state = self.0.0.state.lock();
+                state.outcome = Some(self.1.take());
+                let (leader, others) = (state.leader.take(), std::mem::take(&mut state.wakers));
+                Flight::review(state);
+                let others = others.into_iter().map(|(_, waker)| waker);
+                leader.into_iter().chain(others).for_each(Waker::wake);
             }
-            Err(_) => Fill::Nothing,
-        };
-        if let Some(failures) = &self.loads.failures {
-            let key = || self.loads.store().claimed_key(self.ticket);
-            match result {
-                Err(_) if matches!(fill, Fill::BackOff) => {}
-                Err(failure) => failures.remember(key, failure),
-                Ok(_) => key().iter().for_each(|key| failures.forget(key)),
-            }
         }
-        self.settle(fill, || Some(result.clone()));
+        let mut ending = Ending(self, None);
+        if self.0.state.lock().waiters > 0 {
+            ending.1 = outcome();
+        }
     }
 
+    /// Whether any but this many handles exist, this one among them.
     #[inline]
-    fn count(&self, succeeded: bool, is_refresh: bool) {
-        let store = self.loads.store();
-        let counter = match (is_refresh, succeeded) {
-            (false, true) => Counter::LoadSuccesses,
-            (false, false) => Counter::LoadFailures,
-            (true, true) => Counter::Refreshes,
-            (true, false) => Counter::RefreshFailures,
-        };
-        store.count(counter, 1);
-        if let Some(started) = self.started {
-            store.count(
-                Counter::LoadNanos,
-                store.stopwatch().unwrap_or(0).saturating_sub(started),
-            );
+    pub(super) fn is_known_beyond(&self, handles: usize) -> bool {
+        Arc::strong_count(&self.0) > handles
+    }
+
+    /// Makes every waiter look again.
+    pub(super) fn nudge(&self) {
+        let state = self.0.state.lock();
+        let others = state.wakers.iter().map(|(_, waker)| waker);
+        let wakers: Vec<_> = state.leader.iter().chain(others).cloned().collect();
+        drop(state);
+        wakers.into_iter().for_each(Waker::wake);
+    }
+
+    /// Leaves a job for a waiter to poll, or gives it back if there is none.
+    pub(super) fn park_job(&self, job: BoxFuture<'static, ()>) -> Option<BoxFuture<'static, ()>> {
+        let mut state = self.0.state.lock();
+        if state.waiters == 0 {
+            return Some(job);
         }
-    }
-
-    #[inline]
-    pub(super) fn settle(mut self, fill: Fill<V>, outcome: impl FnOnce() -> Outcome<V>) {
-        self.loads.store().settle(self.ticket, fill, |flight| {
-            let retry_on_panic = Announcement(flight);
-            let _ = retry_on_panic.0.set(outcome());
-        });
-        self.settled = true;
-    }
-}
-
-/// Tells waiters to try again, if they have been told nothing else.
-struct Announcement<V>(Flight<V>);
-
-impl<V> Drop for Announcement<V> {
-    fn drop(&mut self) {
-        let _ = self.0.set(None);
-    }
-}
-
-impl<K: Key, V: Value, S: Hashing> Drop for Lease<'_, K, V, S> {
-    #[inline]
-    fn drop(&mut self) {
-        if !self.settled {
-            // A compute cut short may or may not have changed the source.
-            let fill = match self.ticket.purpose {
-                Purpose::Compute => Fill::Remove,
-                Purpose::Load | Purpose::Refresh => Fill::Nothing,
-            };
-            self.loads
-                .store()
-                .settle(self.ticket, fill, |flight| drop(Announcement(flight)));
-        }
-    }
-}
-
-impl<K: Key, V: Value, S: Hashing> Loads<K, V, S> {
-    /// Waits for the owner of a claim. Fails, without waiting, only if that would be recursive.
-    pub(super) async fn wait(&self, waiting: Waiting<Flight<V>>) -> Result<Outcome<V>, Failure> {
-        let Waiting { ticket, channel } = waiting;
-        let _edge = recursion::wait_for(self.load_id(ticket.owner))?;
-        let limit = match ticket.purpose {
-            Purpose::Load => self.timeout.saturating_add(TIMEOUT_HEAD_START),
-            Purpose::Refresh | Purpose::Compute => Duration::MAX,
-        };
-        Ok(within(limit, channel.wait())
-            .await
-            .cloned()
-            .unwrap_or_else(|| {
-                self.store().revoke(ticket);
-                Some(Err(LoadError::TimedOut(self.timeout)))
-            }))
-    }
-
-    /// Runs `work` on a task of its own, for as long as the cache lives. Outside a runtime, or if
-    /// asked to keep it `inline`, returns it for the caller to drive.
-    pub(super) fn detach(
-        self: &Arc<Self>,
-        inline: bool,
-        work: impl Future<Output = ()> + Send + 'static,
-    ) -> Option<Driver> {
-        if inline || Runtime::current().is_none() {
-            return Some(Box::pin(work));
-        }
-        let loads = Arc::clone(self);
-        rt::spawn(async move { until(loads.closed.wait(), work).await });
+        state.parked = Some(Parked::Job(job));
+        drop(state);
+        self.nudge();
         None
+    }
+
+    /// Ready once the result is of no use to anyone.
+    pub(super) fn poll_useless(&self, cx: &mut Context<'_>) -> Poll<()> {
+        let mut state = self.0.state.lock();
+        if state.is_useless() {
+            return Poll::Ready(());
+        }
+        let _replaced = register(&mut state.control.get_or_insert_default().task, cx);
+        drop(state);
+        Poll::Pending
+    }
+
+    /// Notes that the load has started, as part of this batch if any, and when it is to end.
+    pub(super) fn start(&self, batch: Option<u64>, ends_by: Option<Instant>) {
+        self.0.batch.store(batch.unwrap_or(0), SeqCst);
+        self.0.state.lock().ends_by = ends_by;
+    }
+
+    pub(super) fn batch(&self) -> Option<u64> {
+        Some(self.0.batch.load(SeqCst)).filter(|&number| number != 0)
+    }
+
+    pub(super) fn ends_by(&self) -> Option<Instant> {
+        self.0.state.lock().ends_by
+    }
+
+    /// Passes on to `queued` what waiters demand, from the start of the flight.
+    pub(super) fn queue_as(&self, queued: Arc<dyn Queued>) {
+        let mut state = self.0.state.lock();
+        let control = state.control.get_or_insert_default();
+        let early = std::mem::take(&mut control.early);
+        control.queued = Some(Arc::clone(&queued));
+        Self::review(state);
+        early.into_iter().for_each(|demand| queued.hear(demand));
+    }
+
+    pub(super) fn demand(&self, demand: Demand) {
+        let mut state = self.0.state.lock();
+        let control = state.control.get_or_insert_default();
+        let is_same =
+            |made: &Demand| std::mem::discriminant(made) == std::mem::discriminant(&demand);
+        match control.queued.clone() {
+            Some(queued) => {
+                drop(state);
+                queued.hear(demand);
+            }
+            None if control.early.iter().any(is_same) => {}
+            None => control.early.push(demand),
+        }
+    }
+}
+
+impl<V> State<V> {
+    fn is_useless(&self) -> bool {
+        self.overtaken && self.waiters == 0
+    }
+}
+
+/// Returns the waker that this replaces, whose drop may run anything.
+#[inline]
+fn register(held: &mut Option<Waker>, cx: &Context<'_>) -> Option<Waker> {
+    match held {
+        Some(waker) if waker.will_wake(cx.waker()) => None,
+        _ => held.replace(cx.waker().clone()),
+    }
+}
+
+impl<V> Waiter<V> {
+    /// The first waiter of a new flight, in which its own load is parked.
+    #[inline(always)]
+    pub(super) fn leading(load: Load<V>, waker: &Waker) -> Self {
+        Self {
+            flight: Flight::new(Some((load, waker.clone()))),
+            leads: true,
+            slot: None,
+        }
+    }
+
+    #[inline]
+    pub(super) fn flight(&self) -> &Flight<V> {
+        &self.flight
+    }
+
+    #[inline]
+    pub(super) fn leads(&self) -> bool {
+        self.leads
+    }
+
+    /// Looks at the flight, and asks to be woken when it changes. A parked load is taken by its
+    /// leader, and by anyone else who `can_spawn`.
+    #[inline]
+    pub(super) fn look(&mut self, cx: &Context<'_>, can_spawn: impl FnOnce() -> bool) -> Found<V>
+    where
+        V: Clone,
+    {
+        let _replaced;
+        let mut state = self.flight.0.state.lock();
+        if let Some(outcome) = &state.outcome {
+            return Found::Outcome(outcome.clone());
+        }
+        _replaced = match self.slot {
+            _ if self.leads => register(&mut state.leader, cx),
+            Some(slot) if state.wakers[slot].will_wake(cx.waker()) => None,
+            Some(slot) => Some(std::mem::replace(
+                &mut state.wakers[slot],
+                cx.waker().clone(),
+            )),
+            None => {
+                self.slot = Some(state.wakers.insert(cx.waker().clone()));
+                None
+            }
+        };
+        let may_take =
+            |parked: &mut _| self.leads || matches!(parked, Parked::Job(_)) || can_spawn();
+        (state.parked.take_if(may_take)).map_or(Found::Nothing, Found::Work)
+    }
+
+    /// Puts the leader's load back. Gives it back instead if others wait and it `can_spawn`.
+    pub(super) fn park(&self, load: Load<V>, can_spawn: impl FnOnce() -> bool) -> Option<Load<V>> {
+        let mut state = self.flight.0.state.lock();
+        let is_joined = state.waiters > 1;
+        if is_joined && can_spawn() {
+            return Some(load);
+        }
+        state.parked = Some(Parked::Load(load));
+        drop(state);
+        if is_joined {
+            self.flight.nudge();
+        }
+        None
+    }
+
+    /// Takes the leader's load, if that is parked.
+    pub(super) fn take_load(&self) -> Option<Load<V>> {
+        let is_load = |parked: &mut _| matches!(parked, Parked::Load(_));
+        match self.flight.0.state.lock().parked.take_if(is_load) {
+            Some(Parked::Load(load)) => Some(load),
+            _ => None,
+        }
+    }
+}
+
+impl<V> Drop for Waiter<V> {
+    #[inline]
+    fn drop(&mut self) {
+        if self.flight.is_known_beyond(1) {
+            self.leave();
+        }
+    }
+}
+
+impl<V> Waiter<V> {
+    fn leave(&mut self) {
+        let mut state = self.flight.0.state.lock();
+        state.waiters -= 1;
+        let _waker = match self.slot {
+            Some(slot) => state.wakers.try_remove(slot),
+            None => state.leader.take_if(|_| self.leads),
+        };
+        let is_last = state.waiters == 0;
+        let _job = (state.parked).take_if(|parked| is_last && matches!(parked, Parked::Job(_)));
+        Flight::review(state);
     }
 }

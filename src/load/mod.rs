@@ -1,141 +1,122 @@
-//! Loads in flight: one for each key, shared by all who ask, and never stored over a write.
+//! Loads: one for each key, shared by all who ask, and never stored over a write.
 //!
-//! The store's claims decide who loads and whether the result may be kept. This layer runs the
-//! loader (`attempt`), hands the result round (`flight`), and follows it (`single_flight`).
+//! A claim in the table decides who loads and whether the result may be kept. The `scheduler`
+//! decides when the loader is called, a `flight` hands the result round, and `results` stores it.
+//! `miss`, `borrowed`, `bulk`, `refresh` and `compute` each take one kind of request through those.
 
-mod attempt;
-mod backend;
-mod batch;
-mod borrowed;
-mod bulk;
-mod compute;
-mod failures;
+pub(crate) mod borrowed;
+pub(crate) mod bulk;
+pub(crate) mod call;
+pub(crate) mod compute;
+pub(crate) mod failures;
 mod flight;
-mod limit;
+mod jobs;
+pub(crate) mod miss;
 mod recursion;
-mod refresh;
-mod refresh_queue;
-mod single_flight;
-mod source;
+pub(crate) mod refresh;
+pub(crate) mod results;
+pub(crate) mod scheduler;
+pub(crate) mod source;
+mod wait;
 
-pub(crate) use backend::Request;
-pub(crate) use failures::FailureRules;
-pub(crate) use flight::Flight;
-pub(crate) use single_flight::{Round, Step};
-pub(crate) use source::{Source, erase};
-
-use crate::LoadError;
-use crate::maintenance::Tended;
-use crate::store::{Hashing, Key, Store, Value};
-use batch::Batcher;
-use compute::Turnstiles;
-use failures::Failures;
-use futures_util::future::BoxFuture;
-use limit::Limiter;
-use recursion::LoadId;
-use refresh_queue::RefreshQueue;
-use std::any::Any;
-use std::borrow::Borrow;
-use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, OnceLock};
+use crate::bounds::{Hashing, Key, Value};
+use crate::runtime::Runtime;
+use crate::store::read::Lookup;
+use crate::trace::WarnOnce;
+use equivalent::Equivalent;
+use failures::{FailureRules, Failures};
+use results::{LoadingStore, Results};
+use scheduler::queue::Limits;
+use scheduler::{Scheduler, Terms};
+use source::Source;
+use std::hash::Hash;
+use std::sync::Arc;
 use std::time::Duration;
-use tokio::sync::SetOnce;
-
-/// A failed load. The loader's error type is erased, because each call site may bring its own.
-pub(crate) type Failure = LoadError<dyn Any + Send + Sync>;
-
-/// One call to a loader.
-pub(crate) type Loading<T> = BoxFuture<'static, Result<T, Failure>>;
+use wait::{Joined, Wait};
 
 pub(crate) struct LoadSettings<K, V> {
-    pub(crate) source: Option<Source<K, V>>,
-    pub(crate) timeout: Duration,
-    pub(crate) max_refreshes: usize,
-    /// How many loads may run, and how many may wait.
-    pub(crate) max_loads: Option<(usize, usize)>,
-    /// The most keys in a batch, and the longest that the first waits.
-    pub(crate) batch: Option<(usize, Duration)>,
+    pub(crate) source: Source<K, V>,
+    pub(crate) limits: Limits,
     pub(crate) failures: Option<FailureRules>,
     pub(crate) stale_if_error: bool,
     pub(crate) stale_if_slow: Option<Duration>,
 }
 
-/// The loading side of one cache. Tasks hold it, but end once it is `closed`.
+/// The loading side of one cache.
 pub(crate) struct Loads<K, V, S> {
-    pub(crate) tended: Arc<Tended<K, V, S, Flight<V>>>,
-    /// Tells this cache's loads from those of others.
-    scope: u64,
-    source: Option<Source<K, V>>,
-    timeout: Duration,
+    results: Arc<Results<K, V, S>>,
+    scheduler: Scheduler<K, V, S>,
     stale_if_error: bool,
     stale_if_slow: Option<Duration>,
-    limiter: Option<Arc<Limiter>>,
-    batcher: Option<Batcher<K, V>>,
-    failures: Option<Failures<K>>,
-    refreshes: RefreshQueue<K, V>,
-    turnstiles: OnceLock<Arc<Turnstiles<K>>>,
-    closed: SetOnce<()>,
-}
-
-/// A number that names a cache, or work that holds several claims. It is no claim's serial.
-fn unique_number() -> u64 {
-    static NEXT: AtomicU64 = AtomicU64::new(1 << 63);
-    NEXT.fetch_add(1, Ordering::Relaxed)
+    /// Set if a setting needs a timer.
+    no_timer: Option<WarnOnce>,
+    no_reloads: WarnOnce,
 }
 
 impl<K: Key, V: Value, S: Hashing> Loads<K, V, S> {
     pub(crate) fn new(
-        tended: Arc<Tended<K, V, S, Flight<V>>>,
+        store: Arc<LoadingStore<K, V, S>>,
         settings: LoadSettings<K, V>,
     ) -> Arc<Self> {
+        let LoadSettings { limits, .. } = settings;
+        let failures = settings.failures.map(Failures::new);
+        let results = Arc::new(Results::new(store, failures));
+        let needs_timer =
+            limits.timeout.or(settings.stale_if_slow).is_some() || limits.batch.is_some();
         let loads = Arc::new(Self {
-            tended,
-            scope: unique_number(),
-            source: settings.source,
-            timeout: settings.timeout,
+            scheduler: Scheduler::new(limits, settings.source, Arc::clone(&results)),
+            results,
             stale_if_error: settings.stale_if_error,
             stale_if_slow: settings.stale_if_slow,
-            limiter: settings
-                .max_loads
-                .map(|(running, queued)| Limiter::new(running, queued)),
-            batcher: settings
-                .batch
-                .map(|(keys, delay)| Batcher::new(keys, delay)),
-            failures: settings.failures.map(Failures::new),
-            refreshes: RefreshQueue::new(settings.max_refreshes),
-            turnstiles: OnceLock::new(),
-            closed: SetOnce::new(),
+            no_timer: needs_timer.then(WarnOnce::default),
+            no_reloads: WarnOnce::default(),
         });
         let weak = Arc::downgrade(&loads);
         loads.store().set_due_hook(Box::new(move |key| {
             if let Some(loads) = weak.upgrade() {
-                loads.refresh_due(loads.store().hash(key), key);
+                loads.hit(loads.store().hash(key), key, Lookup::Due(()));
             }
         }));
         loads
     }
 
+    /// The terms of a request made now.
+    #[inline]
+    pub(crate) fn terms(&self) -> Terms {
+        if let Some(warning) = self
+            .no_timer
+            .as_ref()
+            .filter(|_| Runtime::current().is_none())
+        {
+            let what = "a load outside a tokio runtime has no timer, so `load_timeout`, \
+                        `batch_loads` and `stale_if_slow` do not apply to it";
+            warning.warn(self.store().name(), what, "no runtime");
+        }
+        self.scheduler.terms()
+    }
+
+    #[inline]
+    fn wait(&self, joined: Joined<V>, terms: &Terms) -> Wait<'_, K, V, S> {
+        Wait::new(&self.scheduler, &self.results, joined, terms.deadline)
+    }
+
     /// Forgets a remembered failure. A write does this after it has reached the store.
     #[inline]
-    pub(crate) fn forget_failure<Q>(&self, key: &Q)
-    where
-        K: Borrow<Q>,
-        Q: std::hash::Hash + Eq + ?Sized,
-    {
-        if let Some(failures) = &self.failures {
+    pub(crate) fn forget_failure<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) {
+        if let Some(failures) = &self.results.failures {
             failures.forget(key);
         }
     }
 
     pub(crate) fn forget_failures(&self) {
-        if let Some(failures) = &self.failures {
+        if let Some(failures) = &self.results.failures {
             failures.forget_all();
         }
     }
 
     #[inline]
     pub(crate) fn insert(&self, key: K, value: V, lifetime: Option<Duration>) {
-        let remembered = self.failures.as_ref().map(|_| key.clone());
+        let remembered = self.results.failures.as_ref().map(|_| key.clone());
         self.store().insert(key, value, lifetime);
         if let Some(key) = remembered {
             self.forget_failure(&key);
@@ -143,38 +124,30 @@ impl<K: Key, V: Value, S: Hashing> Loads<K, V, S> {
     }
 
     pub(crate) async fn run_pending(&self) {
-        self.tended.run_pending().await;
-        if let Some(failures) = &self.failures {
+        self.store().run_pending().await;
+        if let Some(failures) = &self.results.failures {
             failures.run_pending().await;
         }
+    }
+
+    /// Whether no claim is held, and no load waits or has a place.
+    #[cfg(test)]
+    pub(crate) fn is_idle(&self) -> bool {
+        self.scheduler.is_idle() && self.store().claim_count() == 0
     }
 }
 
 impl<K, V, S> Loads<K, V, S> {
     #[inline]
-    fn store(&self) -> &Store<K, V, S, Flight<V>> {
-        &self.tended.store
-    }
-
-    #[inline]
-    fn load_id(&self, owner: u64) -> LoadId {
-        LoadId {
-            scope: self.scope,
-            owner,
-        }
-    }
-
-    /// Whether the caller is one of this cache's own loaders.
-    #[inline]
-    fn is_called_by_loader(&self) -> bool {
-        recursion::current().is_some_and(|load| load.scope == self.scope)
+    pub(crate) fn store(&self) -> &Arc<LoadingStore<K, V, S>> {
+        &self.results.store
     }
 
     /// Ends the cache's tasks and drops its entries.
     pub(crate) fn close(&self) {
-        let _ = self.closed.set(());
-        self.tended.close();
-        if let Some(failures) = &self.failures {
+        self.scheduler.close();
+        self.store().close();
+        if let Some(failures) = &self.results.failures {
             failures.close();
         }
     }

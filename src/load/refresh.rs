@@ -1,136 +1,124 @@
 //! Starting reloads: when a hit finds its entry due, and on request.
 
-use super::flight::Lease;
-use super::refresh_queue::Work;
-use super::single_flight::Pending;
-use super::{Failure, Loads, Request, Round, Step};
-use crate::LoadError;
+use super::Loads;
+use super::call::Failure;
+use super::miss::{Pending, Step};
+use super::results::ClaimGuard;
+use super::scheduler::{Started, Terms};
+use super::source::Work;
+use super::wait::Joined;
+use crate::bounds::{Hashing, Key, Value};
+use crate::error::LoadError;
 use crate::runtime::Runtime;
-use crate::store::{Claimed, Hashing, Key, KeyHash, Lookup, Purpose, Reload, Value};
-use std::borrow::Borrow;
+use crate::store::claim::Claimed;
+use crate::store::read::Lookup;
+use crate::table::claims::Purpose;
+use crate::table::ids::KeyHash;
+use equivalent::Equivalent;
+use futures_util::FutureExt;
 use std::sync::Arc;
 
 impl<K: Key, V: Value, S: Hashing> Loads<K, V, S> {
     /// The value that a lookup found, with its refresh started if it is due.
     #[inline]
-    pub(crate) fn hit<Q, T>(
-        self: &Arc<Self>,
-        hash: KeyHash,
-        key: &Q,
-        lookup: Lookup<T>,
-    ) -> Option<T>
+    pub(crate) fn hit<Q, T>(&self, hash: KeyHash, key: &Q, lookup: Lookup<T>) -> Option<T>
     where
-        K: Borrow<Q>,
-        Q: Eq + ?Sized,
+        Q: Equivalent<K> + ?Sized,
     {
         match lookup {
             Lookup::Hit(found) => Some(found),
             Lookup::Due(found) => {
-                self.refresh_due(hash, key);
+                self.refresh_due(hash, key, |key, old| Work::Key(key, Some(old)));
                 Some(found)
             }
             Lookup::Miss => None,
         }
     }
 
-    /// Starts the refresh of an entry that is due, unless that has just been done.
+    /// Queues the reload of an entry that is due, unless that has been done.
     #[cold]
-    pub(super) fn refresh_due<Q>(self: &Arc<Self>, hash: KeyHash, key: &Q)
-    where
-        K: Borrow<Q>,
-        Q: Eq + ?Sized,
-    {
-        if let Some(Reload { ticket, key, old }) = self.claim_due(hash, key) {
-            self.enqueue(
-                ticket,
-                Work::Reload(Request {
-                    key,
-                    old: Some(old),
-                }),
-            );
-        }
-    }
-
-    /// As [`Loads::refresh_due`], with `load` in place of the cache's loader.
-    #[cfg(feature = "tower")]
-    pub(crate) fn refresh_due_with<Q>(
-        self: &Arc<Self>,
+    pub(crate) fn refresh_due<Q: Equivalent<K> + ?Sized>(
+        &self,
         hash: KeyHash,
         key: &Q,
-        load: impl FnOnce() -> super::Loading<V>,
-    ) where
-        K: Borrow<Q>,
-        Q: Eq + ?Sized,
-    {
-        if let Some(Reload { ticket, .. }) = self.claim_due(hash, key) {
-            let attempt = super::attempt::Attempt::new(
-                self.load_id(ticket.owner),
-                crate::trace::Span::refresh(self.store().name()),
-                self.timeout,
-            );
-            let loading = attempt.enter(load);
-            self.enqueue(ticket, Work::Given(Box::pin(async { loading?.await })));
+        work: impl FnOnce(K, V) -> Work<K, V>,
+    ) {
+        if Runtime::current().is_none() {
+            let what = "a read outside a tokio runtime cannot start a refresh, so the value ages \
+                        until a read inside one, or until it expires";
+            return (self.no_reloads).warn(self.store().name(), what, "no runtime");
+        }
+        match self.store().claim_due(hash, key) {
+            Some((ticket, key, old)) => {
+                let claim = ClaimGuard::new(&self.results, ticket);
+                self.scheduler.reload(claim, work(key, old));
+            }
+            None => self.scheduler.jobs().watch(),
         }
     }
 
-    fn claim_due<Q>(&self, hash: KeyHash, key: &Q) -> Option<Reload<K, V>>
-    where
-        K: Borrow<Q>,
-        Q: Eq + ?Sized,
-    {
-        Runtime::current()?;
-        self.check_refresh_room().ok()?;
-        self.store().claim_due(hash, key)
+    /// Starts a refresh now, due or not, or joins the load or reload in flight.
+    pub(crate) fn refresh<E: Send + Sync + 'static>(
+        self: &Arc<Self>,
+        key: K,
+    ) -> impl Future<Output = Result<V, LoadError<E>>> + use<K, V, S, E> {
+        let terms = self.terms();
+        let step = self.begin_refresh(&key, &terms);
+        if let Step::Pending(Pending::Listener) = step {
+            // It has to start even if the caller does not await it.
+            let step = Step::Pending(Pending::Listener);
+            let start = Arc::clone(self).follow_refresh::<E>(key.clone(), terms, step);
+            (self.scheduler.jobs()).spawn(Box::pin(start.map(drop)), None, None);
+        }
+        Arc::clone(self).follow_refresh(key, terms, step)
     }
 
-    /// Starts a refresh on request, due or not, or joins the load or reload in flight.
-    pub(crate) fn begin_refresh(
-        self: &Arc<Self>,
-        key: &K,
-        round: Round,
-    ) -> Step<Result<V, Failure>, V> {
-        if self.closed.initialized() {
+    fn begin_refresh(&self, key: &K, terms: &Terms) -> Step<Result<V, Failure>, V> {
+        if self.scheduler.jobs().is_closed() {
             return Step::Ready(Err(LoadError::Cancelled));
         }
         let store = self.store();
-        let (lease, old) = match store.claim(store.hash(key), key, Purpose::Refresh, None) {
-            Claimed::Granted(ticket, old) => (Lease::new(self, ticket), old),
-            Claimed::Held(waiting) => return Step::Pending(Pending::joined(waiting)),
-            Claimed::Present(value) => return Step::Ready(Ok(value)),
+        let (ticket, old) =
+            match store.claim(store.hash(key), key, || key.clone(), Purpose::Refresh) {
+                Claimed::Granted(ticket, old) => (ticket, old),
+                Claimed::Held(ticket, waiter) => {
+                    return Step::Pending(Pending::Flight(Joined::other(ticket, waiter)));
+                }
+                Claimed::Present(value) => return Step::Ready(Ok(value)),
+                Claimed::Unreported => return Step::Pending(Pending::Listener),
+            };
+        let claim = match self.unless_overdue(ClaimGuard::new(&self.results, ticket), terms) {
+            Ok(claim) => claim,
+            Err(late) => return Step::Ready(Err(late)),
         };
-        let can_queue =
-            round != Round::Inline && Runtime::current().is_some() && !self.is_called_by_loader();
-        let request = Request {
-            key: key.clone(),
-            old,
-        };
-        if request.old.is_none() || !can_queue {
-            return self.start(lease, round, |direct| self.fetch(request, direct));
+        match (self.scheduler).start(claim, || Work::Key(key.clone(), old), terms, None) {
+            Started::Ended(result) => Step::Ready(result),
+            Started::Pending(waiter) => Step::Pending(Pending::Flight(Joined::own(ticket, waiter))),
         }
-        if let Err(full) = self.check_refresh_room() {
-            return Step::Ready(Err(full));
-        }
-        let waiting = store.watch(lease.ticket);
-        self.enqueue(lease.into_ticket(), Work::Reload(request));
-        Step::Pending(Pending::own(waiting, None))
     }
 
     /// Sees a requested refresh through to its result.
-    pub(crate) async fn follow_refresh<E: Send + Sync + 'static>(
+    async fn follow_refresh<E: Send + Sync + 'static>(
         self: Arc<Self>,
         key: K,
+        mut terms: Terms,
         mut step: Step<Result<V, Failure>, V>,
     ) -> Result<V, LoadError<E>> {
         loop {
-            let (outcome, round) = match step {
-                Step::Ready(result) => (Some(result), Round::Again),
-                Step::Pending(pending) => {
-                    let round = pending.if_dropped;
-                    (self.await_outcome(pending).await, round)
+            let result = match step {
+                Step::Ready(result) => Some(result),
+                Step::Pending(Pending::Flight(joined)) => {
+                    let waited = self.wait(joined, &terms).await;
+                    terms.after(waited)
+                }
+                Step::Pending(Pending::Listener) => {
+                    let waited = self.await_listener(self.store().hash(&key), &terms).await;
+                    terms.after(waited)
                 }
             };
-            match outcome {
+            match result {
                 Some(Ok(value)) => return Ok(value),
+                // An error of another type is that of a `get_or_load`, and not the loader's.
                 Some(Err(failure)) => {
                     if let Some(error) = failure.convert(|error| error.downcast().ok()) {
                         return Err(error);
@@ -138,7 +126,7 @@ impl<K: Key, V: Value, S: Hashing> Loads<K, V, S> {
                 }
                 None => {}
             }
-            step = self.begin_refresh(&key, round);
+            step = self.begin_refresh(&key, &terms);
         }
     }
 }

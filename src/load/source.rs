@@ -1,24 +1,30 @@
 //! A user's loader, with its type and its error type erased.
 
-use super::{Failure, Loading, Request};
-use crate::loader::has_own_load_all;
-use crate::store::{Key, Value};
-use crate::{CacheLoader, LoadError};
+use super::call::{Failure, Loading, erase};
+use crate::bounds::{Key, Value};
+use crate::error::LoadError;
+use crate::loader::{CacheLoader, has_own_load_all};
 use futures_util::TryFutureExt;
 use std::collections::HashMap;
+use std::future::ready;
 use std::sync::Arc;
 
-type Single<K, V> = Arc<dyn Fn(Request<K, V>) -> Loading<V> + Send + Sync>;
-type Bulk<K, V> = Arc<dyn Fn(Vec<K>) -> Loading<HashMap<K, V>> + Send + Sync>;
-
-pub(crate) struct Source<K, V> {
-    pub(super) single: Single<K, V>,
-    /// `None` for a loader that only knows how to load one key at a time.
-    pub(super) bulk: Option<Bulk<K, V>>,
+/// How one key is to be loaded.
+pub(crate) enum Work<K, V> {
+    /// By the cache's loader, from its present value if it is to be reloaded.
+    Key(K, Option<V>),
+    /// By a future that the caller brought along.
+    #[cfg_attr(not(feature = "tower"), expect(dead_code))]
+    Given(Loading<V>),
 }
 
-pub(crate) fn erase<E: Send + Sync + 'static>(error: E) -> Failure {
-    LoadError::Failed(Arc::new(error))
+type Single<K, V> = Box<dyn Fn(K, Option<V>) -> Loading<V> + Send + Sync>;
+type Bulk<K, V> = Box<dyn Fn(Vec<K>) -> Loading<HashMap<K, V>> + Send + Sync>;
+
+pub(crate) struct Source<K, V> {
+    single: Single<K, V>,
+    /// `None` for a loader that only knows how to load one key at a time.
+    bulk: Option<Bulk<K, V>>,
 }
 
 fn classify<K: Key, V: Value, L: CacheLoader<K, V>>(loader: &L, error: L::Error) -> Failure {
@@ -30,17 +36,22 @@ fn classify<K: Key, V: Value, L: CacheLoader<K, V>>(loader: &L, error: L::Error)
 }
 
 impl<K: Key, V: Value> Source<K, V> {
+    /// For a cache without a loader, whose API never asks it for anything.
+    pub(crate) fn none() -> Self {
+        Self {
+            single: Box::new(|_, _| Box::pin(ready(Err(LoadError::NotFound)))),
+            bulk: None,
+        }
+    }
+
     pub(crate) fn from_fn<F, Fut, E>(load: F) -> Self
     where
         F: Fn(K) -> Fut + Send + Sync + 'static,
         Fut: Future<Output = Result<V, E>> + Send + 'static,
         E: Send + Sync + 'static,
     {
-        let single = move |request: Request<K, V>| -> Loading<V> {
-            Box::pin(load(request.key).map_err(erase))
-        };
         Self {
-            single: Arc::new(single),
+            single: Box::new(move |key, _| Box::pin(load(key).map_err(erase))),
             bulk: None,
         }
     }
@@ -48,7 +59,7 @@ impl<K: Key, V: Value> Source<K, V> {
     pub(crate) fn from_loader(loader: impl CacheLoader<K, V>) -> Self {
         let loader = Arc::new(loader);
         let bulk_loader = Arc::clone(&loader);
-        let single = move |Request { key, old }| -> Loading<V> {
+        let single = move |key, old| -> Loading<V> {
             let loader = Arc::clone(&loader);
             Box::pin(async move {
                 let result = match old {
@@ -66,18 +77,34 @@ impl<K: Key, V: Value> Source<K, V> {
                 let is_single = keys.len() == 1;
                 match loader.load_all(keys).await {
                     Ok(values) => Ok(values),
-                    Err(error) if is_single => Err(classify(&*loader, error)),
+                    Err(error) if is_single && loader.is_not_found(&error) => Ok(HashMap::new()),
                     Err(error) => Err(erase(error)),
                 }
             })
         };
         Self {
-            single: Arc::new(single),
-            bulk: has_bulk.then(|| Arc::new(bulk) as Bulk<K, V>),
+            single: Box::new(single),
+            bulk: has_bulk.then(|| Box::new(bulk) as Bulk<K, V>),
         }
     }
 
     pub(crate) fn loads_in_bulk(&self) -> bool {
         self.bulk.is_some()
+    }
+
+    #[inline]
+    pub(super) fn start(&self, work: Work<K, V>) -> Loading<V> {
+        match work {
+            Work::Key(key, old) => (self.single)(key, old),
+            Work::Given(loading) => loading,
+        }
+    }
+
+    /// Only for a source that [`Source::loads_in_bulk`].
+    pub(super) fn start_all(&self, keys: Vec<K>) -> Loading<HashMap<K, V>> {
+        match &self.bulk {
+            Some(bulk) => bulk(keys),
+            None => Box::pin(ready(Ok(HashMap::new()))),
+        }
     }
 }

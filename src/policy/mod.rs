@@ -2,6 +2,7 @@
 
 mod classic;
 mod eviction;
+mod id_queue;
 mod lists;
 mod queues;
 #[cfg(test)]
@@ -10,6 +11,7 @@ mod timer_wheel;
 mod tinylfu;
 
 pub use eviction::{Eviction, ParseEvictionError};
+pub(crate) use id_queue::IdQueue;
 pub(crate) use timer_wheel::TimerWheel;
 
 /// Names an entry to the policy. Ids are dense and reused, so they index arrays.
@@ -36,18 +38,16 @@ pub(crate) trait Policy: Send {
     /// Adds an entry that the policy does not hold. This is the entry's first access.
     fn insert(&mut self, id: EntryId, hash: u32, weight: u64);
 
-    /// Notes that a held entry has a new value, of this weight.
+    /// Notes that a held entry has this weight. That is no use of it.
     fn update(&mut self, id: EntryId, weight: u64);
 
     /// Forgets an entry, if held, that left for a reason other than eviction.
     fn remove(&mut self, id: EntryId);
 
     /// Gives the entry `from`, if held, the unused id `to`. Its place in the order stays.
-    #[allow(dead_code)]
     fn rename(&mut self, from: EntryId, to: EntryId);
 
     /// Frees the memory for ids above the highest one held.
-    #[allow(dead_code)]
     fn shrink(&mut self);
 
     /// Whether the policy holds `id`.
@@ -60,6 +60,13 @@ pub(crate) trait Policy: Send {
 
     /// Notes one hit, in order. `id` may no longer be held.
     fn record_read(&mut self, _id: EntryId) {}
+
+    /// Notes that a caller has replaced a held entry's value. It also counts among the [`Hits`].
+    fn record_write(&mut self, _id: EntryId) {}
+
+    /// Takes `id`, if held, for the entry inserted last. Only for a policy that hears of inserts
+    /// out of their order.
+    fn spare(&mut self, _id: EntryId) {}
 
     /// Chooses one entry to evict, and forgets it. Returns `None` only when empty.
     ///

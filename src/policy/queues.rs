@@ -76,6 +76,10 @@ impl<T: Copy + Default, const N: usize> Queues<T, N> {
         self.newest.filter(|&id| self.lists.contains(id))
     }
 
+    pub(super) fn set_newest(&mut self, id: EntryId) {
+        self.newest = Some(id);
+    }
+
     /// The entry nearest the front of `queue`, other than the one inserted last.
     #[inline]
     pub(super) fn oldest(&self, queue: usize) -> Option<EntryId> {

@@ -84,13 +84,11 @@ impl TimerWheel {
     }
 
     /// Gives the deadline of `from`, if it has one, to `to`, which has none.
-    #[allow(dead_code)]
     pub(crate) fn rename(&mut self, from: EntryId, to: EntryId) {
         self.lists.rename(from, to);
     }
 
     /// Frees the memory for ids above the highest one scheduled.
-    #[allow(dead_code)]
     pub(crate) fn shrink(&mut self) {
         self.lists.shrink();
     }

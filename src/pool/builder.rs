@@ -2,7 +2,7 @@
 
 use super::roster::Roster;
 use super::{Pool, Shared};
-use crate::CacheBuilder;
+use crate::builder::CacheBuilder;
 use crate::sync::Mutex;
 use crate::sync::atomic::AtomicU64;
 use std::sync::Arc;

@@ -4,10 +4,8 @@ use super::ghosts::Ghosts;
 use super::roster::{Member, MemberId};
 use super::turn::PoolTurn;
 use super::{GiveWay, Pool};
-use crate::BuildError;
-use crate::builder::Settings;
-use crate::maintenance::Tenant;
-use crate::store::{Budget, Turn};
+use crate::budget::{Budget, Consumer, Turn};
+use crate::error::BuildError;
 use crate::sync::Mutex;
 use crate::sync::atomic::Ordering::Relaxed;
 use std::sync::Arc;
@@ -22,10 +20,10 @@ struct Membership {
 impl Pool {
     pub(crate) fn join(
         &self,
-        tenant: Arc<dyn Tenant>,
-        settings: &Settings,
+        cache: Arc<dyn Consumer>,
+        name: Option<Arc<str>>,
+        floor: u64,
     ) -> Result<Box<dyn Budget>, BuildError> {
-        let floor = settings.min_weight.unwrap_or(0);
         let mut roster = self.0.roster.lock();
         if floor > 0 && roster.promised() + u128::from(floor) > roster.goal.into() {
             return Err(BuildError::Invalid {
@@ -33,7 +31,7 @@ impl Pool {
                 expected: "no more than the pool's limit, less the `min_weight` of its other caches",
             });
         }
-        let member = Member::new(tenant, settings.name.clone(), floor);
+        let member = Member::new(cache, name, floor);
         let judged = roster.give_way == GiveWay::FewestHits;
         Ok(Box::new(Membership {
             pool: self.clone(),

@@ -7,8 +7,7 @@
 
 use super::GiveWay;
 use super::ghosts::Ghosts;
-use crate::maintenance::{Notice, Tenant};
-use crate::store::Usage;
+use crate::budget::{Consumer, Notice, Usage};
 use crate::sync::Mutex;
 use std::sync::Arc;
 
@@ -36,7 +35,7 @@ pub(super) type MemberId = u64;
 
 pub(super) struct Member {
     id: MemberId,
-    tenant: Arc<dyn Tenant>,
+    cache: Arc<dyn Consumer>,
     pub(super) name: Option<Arc<str>>,
     pub(super) ghosts: Arc<Mutex<Ghosts>>,
     /// As of this turn.
@@ -50,10 +49,10 @@ pub(super) struct Member {
 }
 
 impl Member {
-    pub(super) fn new(tenant: Arc<dyn Tenant>, name: Option<Arc<str>>, floor: u64) -> Self {
+    pub(super) fn new(cache: Arc<dyn Consumer>, name: Option<Arc<str>>, floor: u64) -> Self {
         Self {
             id: 0,
-            tenant,
+            cache,
             name,
             ghosts: Arc::default(),
             usage: Usage::default(),
@@ -161,7 +160,7 @@ impl Roster {
     /// Asks every member what it holds.
     pub(super) fn survey(&mut self) {
         for member in &mut self.members {
-            member.usage = member.tenant.usage();
+            member.usage = member.cache.usage();
             member.futile_tries = 0;
         }
     }
@@ -231,13 +230,13 @@ impl Roster {
         let (limit, judged) = (self.limit, self.give_way == GiveWay::FewestHits);
         let member = &mut self.members[index];
         let mut evicted = 0_u64;
-        let notice = Arc::clone(&member.tenant).shed(weight, &mut |hash, weight| {
+        let notice = Arc::clone(&member.cache).shed(weight, &mut |hash, weight| {
             evicted = evicted.saturating_add(weight);
             if judged {
                 member.ghosts.lock().evicted(hash, weight, limit);
             }
         });
-        let before = std::mem::replace(&mut member.usage, member.tenant.usage());
+        let before = std::mem::replace(&mut member.usage, member.cache.usage());
         if evicted == 0 && member.usage.weight >= before.weight {
             member.futile_tries += 1;
         }

@@ -5,8 +5,7 @@
 
 use super::Shared;
 use super::roster::{Claimant, MemberId, Roster};
-use crate::maintenance::Notice;
-use crate::store::{Demand, Turn};
+use crate::budget::{Demand, Notice, Turn};
 use crate::sync::MutexGuard;
 use crate::sync::atomic::Ordering::Relaxed;
 

@@ -1,43 +1,48 @@
 //! Lookups: the short way of a plain hit, and the long way that serves every setting.
 
-use super::ids::{SHARDS, Version, entry_id};
-use super::journal::Duty;
-use super::listener::nested_too_deep;
-use super::record::{OWN_EXPIRY, Record};
-use super::shard::Shard;
-use super::{Channel, Hashing, Key, KeyHash, Store, Value};
-use crate::Entry;
-use crate::clock::{NEVER, Nanos, nanos};
+use super::Store;
+use crate::bounds::{Hashing, Key, Value};
+use crate::clock::{NEVER, Nanos, nanos, remaining};
+use crate::entry::Entry;
+use crate::hot_keys::{HotKey, HotKeys};
+use crate::removal::notifier::nested_too_deep;
 use crate::stats::Counter;
+use crate::table::Cursor;
+use crate::table::claims::Channel;
+use crate::table::ids::KeyHash;
+use crate::table::record::{Record, Version};
+use crate::table::shard::Shard;
+use crate::times::{Event, Times};
 use crate::trace::contain;
-use std::borrow::Borrow;
+use crate::upkeep::{Haste, Scope};
+use equivalent::Equivalent;
 use std::time::Duration;
 
 pub(crate) enum Lookup<T> {
     Hit(T),
-    /// A hit on an entry that should be refreshed, and that nobody is refreshing.
+    /// A hit on an entry that should be refreshed, unless that is under way.
     Due(T),
     Miss,
 }
 
-/// A place in a walk over all slots. Entries never move, so the walk meets each stable one once.
-#[derive(Default, Debug)]
-pub(crate) struct Cursor {
-    shard: usize,
-    slot: u32,
+/// A live entry as a caller has used it.
+pub(crate) struct Used<V> {
+    pub(crate) value: V,
+    pub(crate) times: Times,
+    now: Nanos,
 }
 
-/// What is left of the time until `deadline`, as the user's functions see it.
-pub(super) fn remaining(deadline: Nanos, now: Nanos) -> Duration {
-    match deadline {
-        NEVER => Duration::MAX,
-        _ => Duration::from_nanos(deadline.saturating_sub(now)),
+fn describe<V>(value: V, times: &Times, now: Nanos) -> Entry<V> {
+    Entry {
+        value,
+        age: times.age(now).map(Duration::from_nanos),
+        stale: times.is_stale(now),
     }
 }
 
 impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
-    /// A `part` of the value of `key`, if this is the commonest kind of hit. Otherwise nothing has happened,
-    /// and the request goes on to [`Store::get`].
+    /// A `part` of the value of `key`, if this is the commonest kind of hit. Otherwise nothing has
+    /// happened, and the request goes on to [`Store::get`].
     ///
     /// It is apart from that so that callers inline as little as can be: the fewer instructions a
     /// hit takes, the more of its cache misses overlap with those of the next.
@@ -49,14 +54,13 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
         part: impl FnOnce(&V) -> T,
     ) -> Option<T>
     where
-        K: Borrow<Q>,
-        Q: Eq + ?Sized,
+        Q: Equivalent<K> + ?Sized,
     {
         if !self.plain_reads {
             return None;
         }
-        let value = self.shards[hash.shard()].read_seated(|shard| {
-            let (_, record) = shard.table.find(hash.short(), key)?;
+        let value = self.table.read_quickly(hash, |shard| {
+            let (_, record) = shard.find(hash.short(), key)?;
             self.quiet_hit(shard, record).then(|| part(&record.value))
         })?;
         self.count(Counter::Hits, 1);
@@ -66,30 +70,21 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
     /// Notes a hit, unless a deadline may have come.
     #[inline]
     fn quiet_hit(&self, shard: &Shard<K, V, C>, record: &Record<K, V>) -> bool {
-        if !self.clock.is_surely_before(record.quiet_until) {
-            return false;
+        let is_quiet = self.clock.is_surely_before(record.quiet_until);
+        if is_quiet {
+            shard.count_hit(record);
         }
-        record.hit();
-        if shard.deadlines.rules.refresh_ahead {
-            record.mark_used();
-        }
-        true
+        is_quiet
     }
 
     /// Looks `key` up as one request.
     #[inline]
-    pub(crate) fn get<Q>(&self, hash: KeyHash, key: &Q) -> Lookup<V>
-    where
-        K: Borrow<Q>,
-        Q: Eq + ?Sized,
-    {
+    pub(crate) fn get<Q: Equivalent<K> + ?Sized>(&self, hash: KeyHash, key: &Q) -> Lookup<V> {
         if self.plain_reads {
-            let shard = self.shards[hash.shard()].read();
-            let Some((_, record)) = shard.table.find(hash.short(), key) else {
+            let shard = self.table.read(self.table.shard_of(hash));
+            let Some((_, record)) = shard.find(hash.short(), key) else {
                 drop(shard);
-                self.count(Counter::Misses, 1);
-                self.tell_budget_of_miss(hash);
-                return Lookup::Miss;
+                return self.miss(hash);
             };
             if self.quiet_hit(&shard, record) {
                 let value = record.value.clone();
@@ -105,176 +100,153 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
         }
     }
 
+    #[inline]
+    fn miss<T>(&self, hash: KeyHash) -> Lookup<T> {
+        self.count(Counter::Misses, 1);
+        if let Some(budget) = self.budget.get() {
+            budget.missed(hash.short());
+        }
+        self.pacer.offer_runtime();
+        Lookup::Miss
+    }
+
     /// As [`Store::get`], with the value's age.
     #[inline(never)]
     pub(crate) fn get_entry<Q>(&self, hash: KeyHash, key: &Q) -> Lookup<Entry<V>>
     where
-        K: Borrow<Q>,
-        Q: Eq + ?Sized,
+        Q: Equivalent<K> + ?Sized,
     {
-        let shard = self.shards[hash.shard()].read();
-        let found = shard
-            .table
-            .find(hash.short(), key)
-            .filter(|&(slot, _)| !shard.tethers.is_abandoned(slot))
-            .and_then(|(slot, record)| {
-                let now = shard
-                    .deadlines
-                    .written(slot)
-                    .map_or(0, |_| self.clock.now());
-                (now < shard.deadlines.expires_at(slot)).then_some((slot, record, now))
-            });
-        let Some((slot, record, now)) = found else {
-            drop(shard);
-            self.count(Counter::Misses, 1);
-            self.tell_budget_of_miss(hash);
-            return Lookup::Miss;
+        let Some(Used { value, times, now }) = self.use_entry(hash, key) else {
+            return self.miss(hash);
         };
-        record.hit();
-        if shard.deadlines.rules.refresh_ahead {
-            record.mark_used();
+        self.count(Counter::Hits, 1);
+        if times.is_timed() && !self.clock.is_settled() {
+            self.pacer.attach();
         }
-        shard
-            .deadlines
-            .extend_idle(slot, now, self.clock.idle_slack());
-        let entry = Self::describe(&shard, slot, record, now);
-        let due =
-            shard.deadlines.refresh_at(slot) <= now && !shard.claims.is_held(hash.short(), key);
+        let entry = describe(value, &times, now);
+        if now < times.due_at() {
+            return Lookup::Hit(entry);
+        }
+        self.pacer.offer_runtime();
+        Lookup::Due(entry)
+    }
+
+    /// Counts a use of the live entry of `key` in every way but in the statistics.
+    #[inline(always)]
+    pub(crate) fn use_entry<Q>(&self, hash: KeyHash, key: &Q) -> Option<Used<V>>
+    where
+        Q: Equivalent<K> + ?Sized,
+    {
+        let index = self.table.shard_of(hash);
+        let shard = self.table.read(index);
+        let (slot, record) = shard.find(hash.short(), key)?;
+        let mut times = shard.times(slot);
+        let now = self.clock.now_if(times.is_timed());
+        if times.expires_at() <= now || shard.is_abandoned(slot) {
+            return None;
+        }
+        shard.count_hit(record);
+        if shard.rules().after_access != NEVER {
+            let slack = self.clock.idle_slack();
+            shard.extend(slot, Event::Read { slack }, now);
+        }
+        let value = record.value.clone();
         let sampled = self.samples_request().then(|| record.key.clone());
-        let reread = self.callbacks.expire_on_read.as_ref().map(|_| Reread {
-            key: record.key.clone(),
-            slot,
-            version: record.version,
-            written: shard.deadlines.written(slot),
-            deadline: shard.deadlines.lives_until(slot),
-            now,
-        });
+        let judged = self.callbacks.expire_on_read.as_ref();
+        let judged = judged.map(|expire| (expire, record.key.clone(), record.version));
         drop(shard);
 
-        self.count(Counter::Hits, 1);
-        if entry.age.is_some() && !self.clock.is_settled() {
-            self.scheduler.attach();
-        }
         if let Some(key) = sampled {
             self.record_hot_key(key);
         }
-        if let Some(reread) = reread {
-            self.expire_on_read(hash.shard(), &reread, &entry.value);
+        if let Some((expire, key, version)) = judged {
+            let left = remaining(times.deadline(), now);
+            let judge = || expire(&key, &value, left);
+            let wanted = contain(&self.name, "expire_on_read panicked", judge);
+            if let Some(wanted) = wanted.filter(|&wanted| wanted != left) {
+                let (event, shortens) = (Event::LifetimeSet(nanos(wanted)), wanted < left);
+                let set = self.set_lifetime(hash, &key, version, event, shortens, now);
+                times = set.unwrap_or(times);
+            }
         }
-        if let Some(rings) = &self.rings
-            && rings.record(entry_id(hash.shard(), slot))
-            && !nested_too_deep()
-        {
-            self.try_pass();
+        if self.upkeep.record_read(self.table.layout().id(index, slot)) && !nested_too_deep() {
+            self.run_pass(Scope::Shard(index), Haste::IfFree);
         }
-        if due {
-            Lookup::Due(entry)
-        } else {
-            Lookup::Hit(entry)
-        }
+        Some(Used { value, times, now })
     }
 
-    fn describe(shard: &Shard<K, V, C>, slot: u32, record: &Record<K, V>, now: Nanos) -> Entry<V> {
-        let deadlines = &shard.deadlines;
-        let age = deadlines
-            .written(slot)
-            .map(|written| now.saturating_sub(written));
-        Entry {
-            value: record.value.clone(),
-            age: age.map(Duration::from_nanos),
-            stale: record.failures() > 0
-                || deadlines.refresh_at(slot).min(deadlines.expires_at(slot)) <= now,
-        }
-    }
-
-    /// Lets the user's function move the deadline, unless the entry has changed meanwhile.
-    fn expire_on_read(&self, shard_index: usize, read: &Reread<K>, value: &V) {
-        let (Some(expire), Some(written)) = (&self.callbacks.expire_on_read, read.written) else {
-            return;
+    /// Moves the deadline of the value at `version`, if that is still there, and returns its times.
+    fn set_lifetime(
+        &self,
+        hash: KeyHash,
+        key: &K,
+        version: Version,
+        event: Event<'_>,
+        shortens: bool,
+        now: Nanos,
+    ) -> Option<Times> {
+        let find = |shard: &Shard<K, V, C>| {
+            let (slot, record) = shard.find(hash.short(), key)?;
+            (record.version == version).then_some(slot)
         };
-        let left = remaining(read.deadline, read.now);
-        let wanted = contain(&self.name, "expire_on_read panicked", || {
-            expire(&read.key, value, left)
-        });
-        let Some(wanted) = wanted.filter(|&wanted| wanted != left) else {
-            return;
-        };
-        let deadline = read.now.saturating_add(nanos(wanted));
-        let unchanged = |shard: &Shard<K, V, C>| {
-            shard.table.get_at(read.slot, read.version).is_some()
-                && shard.deadlines.written(read.slot) == read.written
-        };
-        let lock = &self.shards[shard_index];
-        if wanted > left {
-            let shard = lock.read();
-            if unchanged(&shard) {
-                let cap = written.saturating_add(shard.deadlines.rules.after_write);
-                shard.deadlines.extend_life(read.slot, deadline.min(cap));
-            }
-            return;
+        if !shortens {
+            let shard = self.table.read(self.table.shard_of(hash));
+            let slot = find(&shard)?;
+            shard.extend(slot, event, now);
+            return Some(shard.times(slot));
         }
-        let mut shard = lock.write();
-        let mut duty = Duty::None;
-        if unchanged(&shard) {
-            shard.deadlines.shorten_life(read.slot, deadline);
-            if let Some(record) = shard.table.get_mut(read.slot) {
-                record.set(OWN_EXPIRY, true);
-            }
-            duty = self.note_change(&mut shard, shard_index, read.slot);
-        }
-        drop(shard);
-        self.perform(duty);
+        self.change(hash, |shard, _| {
+            let slot = find(shard)?;
+            shard.adjust(slot, event, now);
+            Some(shard.times(slot))
+        })
     }
 
     /// The value of `key`, even if it has expired, within the grace. Not a request.
     pub(crate) fn get_stale<Q>(&self, hash: KeyHash, key: &Q) -> Option<Entry<V>>
     where
-        K: Borrow<Q>,
-        Q: Eq + ?Sized,
+        Q: Equivalent<K> + ?Sized,
     {
-        let shard = self.shards[hash.shard()].read();
-        let (slot, record) = shard.table.find(hash.short(), key)?;
+        let shard = self.table.read(self.table.shard_of(hash));
+        let (slot, record) = shard.find(hash.short(), key)?;
         let now = self.clock.now();
-        (now < shard.deadlines.discard_at(slot) && !shard.tethers.is_abandoned(slot))
-            .then(|| Self::describe(&shard, slot, record, now))
+        (!shard.is_spent(slot, now))
+            .then(|| describe(record.value.clone(), &shard.times(slot), now))
     }
 
-    /// Whether `key` has a value. Not a request.
-    pub(crate) fn contains<Q>(&self, hash: KeyHash, key: &Q) -> bool
+    /// The times of `key`, if it has a value. Not a request.
+    pub(crate) fn live_times<Q>(&self, hash: KeyHash, key: &Q) -> Option<Times>
     where
-        K: Borrow<Q>,
-        Q: Eq + ?Sized,
+        Q: Equivalent<K> + ?Sized,
     {
-        let shard = self.shards[hash.shard()].read();
-        let found = shard.table.find(hash.short(), key);
-        found.is_some_and(|(slot, _)| !shard.has_expired(slot, &self.clock))
+        let shard = self.table.read(self.table.shard_of(hash));
+        let (slot, _) = shard.find(hash.short(), key)?;
+        shard.live(slot, &self.clock).map(|_| shard.times(slot))
     }
 
     /// The next live entry at or after `cursor`. Not a request.
     pub(crate) fn next_entry(&self, cursor: &mut Cursor) -> Option<(K, V)> {
-        while cursor.shard < SHARDS {
-            let shard = self.shards[cursor.shard].read();
-            while cursor.slot < shard.table.slot_count() {
-                cursor.slot += 1;
-                if let Some(record) = shard.live(cursor.slot - 1, &self.clock) {
-                    return Some((record.key.clone(), record.value.clone()));
-                }
-            }
-            *cursor = Cursor {
-                shard: cursor.shard + 1,
-                slot: 0,
-            };
-        }
-        None
+        let look = |shard: &Shard<K, V, C>, slot| {
+            let record = shard.live(slot, &self.clock)?;
+            Some((record.key.clone(), record.value.clone()))
+        };
+        self.table.advance(cursor, |_| {}, look)
     }
-}
 
-/// An entry as a hit found it, for `expire_on_read` to judge once the lock is released.
-struct Reread<K> {
-    key: K,
-    slot: u32,
-    version: Version,
-    written: Option<Nanos>,
-    deadline: Nanos,
-    now: Nanos,
+    /// Whether this request is one of the few whose key is to be passed to `record_hot_key`.
+    #[inline]
+    pub(crate) fn samples_request(&self) -> bool {
+        self.hot_keys.as_ref().is_some_and(HotKeys::samples)
+    }
+
+    pub(crate) fn record_hot_key(&self, key: K) {
+        if let Some(hot_keys) = &self.hot_keys {
+            hot_keys.record(key, self.clock.now());
+        }
+    }
+
+    pub(crate) fn hot_keys(&self) -> Vec<HotKey<K>> {
+        let top = |hot_keys: &HotKeys<K>| hot_keys.top(self.clock.now());
+        self.hot_keys.as_ref().map(top).unwrap_or_default()
+    }
 }

@@ -1,317 +1,401 @@
-//! Storing a value: what is worked out before the lock, done under it, and owed after it.
+//! Writes and invalidations: what is worked out before the lock, done under it, and left for after.
 
-use super::admit::{Permit, WriteTo};
-use super::deadlines::Lifetime;
-use super::ids::entry_id;
-use super::journal::{Duty, Note};
-use super::read::remaining;
-use super::record::{KEEP_FRESH, OWN_EXPIRY, PINNED};
-use super::shard::{Removed, Shard};
-use super::{Channel, Hashing, Key, KeyHash, Store, Value};
-use crate::RemovalCause;
-use crate::clock::{Nanos, nanos};
+use super::Store;
+use crate::bounds::{Hashing, Key, Value};
+use crate::budget::{Budget, Demand, Turn};
+use crate::clock::{NEVER, Nanos, nanos, remaining};
 use crate::policy::EntryId;
+use crate::removal::RemovalCause;
+use crate::removal::notifier::{Notification, Removed};
+use crate::table::claims::{Channel, Standing};
+use crate::table::ids::KeyHash;
+use crate::table::record::Flag;
+use crate::table::shard::{Measures, NewValue, Shard};
+use crate::table::write_buffer::Drain;
+use crate::table::{Cursor, ShardGuard};
+use crate::times::{Lifetime, Times, Write};
 use crate::trace::contain;
+use equivalent::Equivalent;
 use std::time::Duration;
 
-/// What the user's functions say of a value.
-#[derive(Clone, Copy)]
-pub(super) struct Appraisal {
-    pub(super) weight: u64,
-    lifetime: Lifetime,
-    refresh: Option<Nanos>,
-    /// False if one of them panicked, or a shared budget has no room.
-    pub(super) storable: bool,
-}
-
-impl Appraisal {
-    pub(super) const PLAIN: Self = Self {
-        weight: 1,
-        lifetime: Lifetime::Usual,
-        refresh: None,
-        storable: true,
-    };
-}
-
-/// A value on its way into a shard.
-pub(super) struct Incoming<K, V> {
-    pub(super) hash: KeyHash,
-    pub(super) key: K,
-    pub(super) value: V,
-    pub(super) appraisal: Appraisal,
-    /// False for a refresh, which says nothing of how much the entry is wanted.
-    pub(super) is_access: bool,
-    /// True if the key is known to have no entry.
-    pub(super) vacant: bool,
-}
-
-/// What a writer owes once it has released its shard.
+/// What a writer has to do once it has let go of its shard.
 #[must_use]
-pub(super) struct Aftermath<K, V> {
-    pub(super) displaced: Option<Removed<K, V>>,
-    refused: Option<Removed<K, V>>,
-    pub(super) duty: Duty,
+pub(super) struct Deferred<K, V, C> {
+    shard: usize,
+    /// The claims that it has revoked.
+    pub(super) overtaken: Vec<C>,
+    /// The key's old value.
+    pub(super) displaced: Option<Notification<K, V>>,
+    /// The new value, if it was not stored.
+    rejected: Option<Notification<K, V>>,
+    pub(super) drain: Drain,
     timed: bool,
-    /// The entry, if its value is held weakly.
-    tethered: Option<EntryId>,
+    /// The new entry, if its value is held weakly.
+    weak: Option<EntryId>,
 }
 
-impl<K, V> Default for Aftermath<K, V> {
-    #[inline]
-    fn default() -> Self {
-        Self {
-            displaced: None,
-            refused: None,
-            duty: Duty::None,
-            timed: false,
-            tethered: None,
-        }
-    }
+/// A writer's leave from a shared budget.
+pub(super) enum Permit<'a> {
+    Unneeded,
+    WavedThrough,
+    Turn(Box<dyn Turn + 'a>),
 }
+
+/// What a value measures; `None` if it is not to be stored.
+pub(super) type Measured = Option<Measures>;
 
 impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
     pub(crate) fn insert(&self, key: K, value: V, lifetime: Option<Duration>) {
         let hash = self.hash(&key);
-        let mut appraisal = self.appraise(hash, &key, &value, lifetime);
-        let mut aftermath = Aftermath::default();
-        let (mut permit, mut shard) =
-            self.lock_to_write(hash, &mut appraisal, Some(WriteTo::Key(&key)));
-        shard.claims.revoke(hash.short(), &key);
-        let incoming = Incoming {
-            hash,
+        let mut measured = match lifetime.is_some() || self.callbacks.inspect_writes() {
+            true => self.measure(hash, &key, &value, lifetime),
+            false => Some(Measures::USUAL),
+        };
+        let mut deferred = self.defer(self.table.shard_of(hash));
+        let held = |shard: &Shard<K, V, C>| Some(shard.find(hash.short(), &key).map(|(s, _)| s));
+        let (permit, mut shard) = self.lock_for(deferred.shard, &mut measured, held);
+        (shard.claims_mut()).revoke(hash.short(), &key, &mut deferred.overtaken);
+        let held = held(&shard).flatten();
+        let new = NewValue {
+            hash: hash.short(),
             key,
             value,
-            appraisal,
-            is_access: true,
-            vacant: false,
+            measures: measured.unwrap_or(Measures::USUAL),
+            how: Write::Fresh,
+            source: &Times::NONE,
         };
-        self.put(&mut shard, incoming, &mut aftermath);
-        drop(shard);
-        permit.iter_mut().for_each(Permit::end_turn);
-        self.conclude(&mut aftermath);
-        self.give_back(permit);
+        self.put(
+            &mut shard,
+            held,
+            new,
+            measured.is_some(),
+            None,
+            &mut deferred,
+        );
+        self.conclude(shard, permit, &mut deferred, || {});
     }
 
-    pub(super) fn appraise(
+    /// Asks the user's functions about a value, under no lock.
+    #[inline(never)]
+    pub(super) fn measure(
         &self,
         hash: KeyHash,
         key: &K,
         value: &V,
         given: Option<Duration>,
-    ) -> Appraisal {
+    ) -> Measured {
         let callbacks = &self.callbacks;
-        let appraise = || Appraisal {
-            weight: callbacks
-                .weigher
-                .as_ref()
-                .map_or(1, |weigh| weigh(key, value)),
+        let (weigher, refresh) = (&callbacks.weigher, &callbacks.refresh_on_write);
+        let measure = || Measures {
+            weight: weigher.as_ref().map_or(1, |weigh| weigh(key, value)),
             lifetime: match given {
                 Some(span) => Lifetime::Given(nanos(span)),
-                None => self.compute_lifetime(hash, key, value),
+                None => self.lifetime(hash, key, value),
             },
-            refresh: callbacks
-                .refresh_on_write
-                .as_ref()
-                .map(|when| nanos(when(key, value))),
-            storable: true,
+            refresh: (refresh.as_ref()).map_or(NEVER, |when| nanos(when(key, value))),
         };
         let what = "a weigher, expiry or refresh function panicked; the value is not stored";
-        contain(&self.name, what, appraise).unwrap_or(Appraisal {
-            storable: false,
-            ..Appraisal::PLAIN
-        })
+        contain(&self.name, what, measure)
     }
 
-    fn compute_lifetime(&self, hash: KeyHash, key: &K, value: &V) -> Lifetime {
+    fn lifetime(&self, hash: KeyHash, key: &K, value: &V) -> Lifetime {
         if let Some(update) = &self.callbacks.expire_on_update
-            && let Some(deadline) = self.live_deadline(hash, key)
+            && let Some(times) = self.live_times(hash, key)
         {
-            let left = remaining(deadline, self.clock.now());
+            let left = remaining(times.deadline(), self.clock.now());
             return match update(key, value, left) {
-                span if span == left => Lifetime::Unchanged(deadline),
-                span => Lifetime::Computed(nanos(span)),
+                span if span == left => Lifetime::Unchanged(times.deadline()),
+                span => Lifetime::OnUpdate(nanos(span)),
             };
         }
         match &self.callbacks.expire_on_create {
-            Some(create) => Lifetime::Computed(nanos(create(key, value))),
+            Some(create) => Lifetime::OnCreate(nanos(create(key, value))),
             None => Lifetime::Usual,
         }
     }
 
-    fn live_deadline(&self, hash: KeyHash, key: &K) -> Option<Nanos> {
-        let shard = self.shards[hash.shard()].read();
-        let (slot, _) = shard.table.find(hash.short(), key)?;
-        (!shard.has_expired(slot, &self.clock)).then(|| shard.deadlines.lives_until(slot))
+    #[inline(always)]
+    pub(super) fn defer(&self, shard: usize) -> Deferred<K, V, C> {
+        Deferred {
+            shard,
+            overtaken: Vec::new(),
+            displaced: None,
+            rejected: None,
+            drain: Drain::Unneeded,
+            timed: false,
+            weak: None,
+        }
     }
 
-    /// Stores a value in its locked shard, or refuses it. Either way the key's old value goes.
-    #[inline]
+    /// Locks a shard for a write. Under a budget, first makes room for the value or marks it as
+    /// not to be stored. `held` finds the slot that it would replace; `None` if it is not wanted.
+    #[inline(always)]
+    pub(super) fn lock_for(
+        &self,
+        index: usize,
+        measured: &mut Measured,
+        held: impl Fn(&Shard<K, V, C>) -> Option<Option<u32>>,
+    ) -> (Permit<'_>, ShardGuard<'_, K, V, C>) {
+        match (self.budget.get(), *measured) {
+            (Some(budget), Some(Measures { weight, .. })) => {
+                self.lock_within(&**budget, index, weight, measured, &held)
+            }
+            _ => (Permit::Unneeded, self.table.write(index)),
+        }
+    }
+
+    #[inline(never)]
+    fn lock_within<'a>(
+        &'a self,
+        budget: &'a dyn Budget,
+        index: usize,
+        weight: u64,
+        measured: &mut Measured,
+        held: &impl Fn(&Shard<K, V, C>) -> Option<Option<u32>>,
+    ) -> (Permit<'a>, ShardGuard<'a, K, V, C>) {
+        if budget.waves_through(weight) {
+            return (Permit::WavedThrough, self.table.write(index));
+        }
+        let (mut turn, mut granted) = (budget.turn(), None);
+        // Making room may evict the value to be replaced, and then the write needs more.
+        loop {
+            let shard = self.table.write(index);
+            let demand = held(&shard).map(|slot| {
+                let growth = weight.saturating_sub(slot.map_or(0, |slot| shard.weight(slot)));
+                let pinned = slot.is_some_and(|slot| shard.is_pinned(slot));
+                let unpinned = if pinned { growth } else { weight };
+                Demand { growth, unpinned }
+            });
+            let is_unmet = |demand: &Demand| measured.is_some() && granted < Some(demand.growth);
+            let Some(demand) = demand.filter(is_unmet) else {
+                return (Permit::Turn(turn), shard);
+            };
+            drop(shard);
+            measured.take_if(|_| !turn.make_room(demand));
+            granted = Some(demand.growth);
+        }
+    }
+
+    /// Stores a value in its locked shard, or rejects it. Either way the key's old value goes,
+    /// which is in the slot `held`. `now` is the time, if the caller has just read it.
+    #[inline(always)]
     pub(super) fn put(
         &self,
         shard: &mut Shard<K, V, C>,
-        incoming: Incoming<K, V>,
-        aftermath: &mut Aftermath<K, V>,
+        held: Option<u32>,
+        new: NewValue<'_, K, V>,
+        storable: bool,
+        now: Option<Nanos>,
+        deferred: &mut Deferred<K, V, C>,
     ) {
-        let Incoming {
-            hash,
-            key,
-            value,
-            appraisal,
-            is_access,
-            vacant,
-        } = incoming;
-        let find = || shard.table.find(hash.short(), &key).map(|(slot, _)| slot);
-        debug_assert!(!vacant || find().is_none());
-        let held = if vacant { None } else { find() };
-        let has_room = held.is_some() || !shard.table.is_full();
-        if !(appraisal.storable && has_room && appraisal.weight <= self.limit()) {
-            if let Some(slot) = held {
-                self.take(shard, hash.shard(), slot, RemovalCause::Replaced, aftermath);
-            }
-            aftermath.refused = Some(Removed {
-                key,
-                value,
-                cause: RemovalCause::Size,
-            });
-            return;
-        }
-
-        let own_expiry = !matches!(appraisal.lifetime, Lifetime::Usual);
-        let timed = shard.deadlines.rules.timed || own_expiry;
-        let was_timed = held.is_some_and(|slot| shard.deadlines.written(slot).is_some());
-        let now = if timed || was_timed {
-            self.clock.now()
-        } else {
-            0
+        let (weight, limit) = (new.measures.weight, self.upkeep.limit());
+        let fits = match held {
+            None => weight <= limit && self.table.has_room(shard),
+            // A pin outlasts a cut of the limit, and so does a successor that is no heavier.
+            Some(slot) => weight <= limit || shard.is_pinned(slot) && weight <= shard.weight(slot),
         };
-        let old_weight = held.map(|slot| shard.weight(slot));
+        if !(storable && fits) {
+            return self.reject(shard, held, new, deferred);
+        }
+        deferred.timed = shard.rules().timed
+            || !matches!(new.measures.lifetime, Lifetime::Usual)
+            || new.source.is_timed()
+            || held.is_some_and(|slot| shard.times(slot).is_timed());
+        let now = now.unwrap_or_else(|| self.clock.now_if(deferred.timed));
         let slot = match held {
+            None => shard.insert(new, now),
             Some(slot) => {
-                aftermath.displaced = Self::replace(shard, slot, key, value, now, is_access);
+                if weight < shard.weight(slot) {
+                    self.lighten(shard, slot, deferred);
+                }
+                let old = shard.replace(slot, new, now, self.upkeep.needs_writes());
+                deferred.displaced = old.map(|old| self.notifier.owe(old));
                 slot
             }
-            None => shard.table.insert(hash.short(), key, value),
         };
-        shard.set_weight(slot, appraisal.weight);
-        if let Some(tether) = &self.callbacks.tether {
-            shard.tether(slot, tether);
-            aftermath.tethered = Some(entry_id(hash.shard(), slot));
+        if let Some(hold) = &self.callbacks.weak_hold {
+            shard.hold_weakly(slot, hold);
+            deferred.weak = Some(self.table.layout().id(deferred.shard, slot));
         }
-        if timed {
-            // A refresh leaves a live entry's idle time running.
-            if is_access || !was_timed || shard.deadlines.expires_at(slot) <= now {
-                shard.deadlines.restart_idle(slot, now);
-            }
-            shard
-                .deadlines
-                .write(slot, now, appraisal.lifetime, appraisal.refresh);
-            if let Some(record) = shard.table.get_mut(slot) {
-                record.set(OWN_EXPIRY, own_expiry);
-            }
-        } else if was_timed {
-            shard.deadlines.clear(slot);
-        }
-        aftermath.timed = timed;
-        aftermath.duty = self.note(shard, hash.shard(), slot, old_weight);
     }
 
-    fn replace(
+    #[cold]
+    fn reject(
+        &self,
         shard: &mut Shard<K, V, C>,
-        slot: u32,
-        key: K,
-        value: V,
-        now: Nanos,
-        is_access: bool,
-    ) -> Option<Removed<K, V>> {
-        let cause = if shard.deadlines.expires_at(slot) <= now {
-            RemovalCause::Expired
-        } else if shard.tethers.is_abandoned(slot) {
-            RemovalCause::Collected
-        } else {
-            RemovalCause::Replaced
-        };
-        // Marks end with their entry, whether or not a pass has swept it yet.
-        let marks = if shard.deadlines.discard_at(slot) <= now || cause == RemovalCause::Collected {
-            0
-        } else {
-            PINNED | KEEP_FRESH
-        };
-        let record = shard.table.get_mut(slot)?;
-        record.keep_only(marks);
-        if is_access {
-            record.hit();
+        held: Option<u32>,
+        new: NewValue<'_, K, V>,
+        deferred: &mut Deferred<K, V, C>,
+    ) {
+        if let Some(slot) = held {
+            self.remove(shard, slot, RemovalCause::Replaced, deferred);
         }
-        let value = std::mem::replace(&mut record.value, value);
-        Some(Removed { key, value, cause })
+        deferred.rejected = Some(self.notifier.owe(Removed {
+            key: new.key,
+            value: new.value,
+            hash: new.hash,
+            cause: RemovalCause::Size,
+            lost_mark: false,
+        }));
+    }
+
+    /// Sees to it that upkeep hears in time that the entry in `slot` is to weigh less.
+    fn lighten(&self, shard: &Shard<K, V, C>, slot: u32, deferred: &mut Deferred<K, V, C>) {
+        self.table.lighten(deferred.shard);
+        if shard.is_pinned(slot) {
+            deferred.drain = Drain::Now;
+        }
     }
 
     /// Removes the entry in a slot of a locked shard.
-    pub(super) fn take(
+    pub(super) fn remove(
         &self,
         shard: &mut Shard<K, V, C>,
-        shard_index: usize,
         slot: u32,
         cause: RemovalCause,
-        aftermath: &mut Aftermath<K, V>,
+        deferred: &mut Deferred<K, V, C>,
     ) {
-        if let Some((removed, weight)) = shard.remove(slot, cause, &self.clock) {
-            let note = Note::Vacant(entry_id(shard_index, slot));
-            aftermath.duty = self.journal.lock().push(note, Some(weight), self.limit());
-            aftermath.displaced = Some(removed);
-        }
+        self.lighten(shard, slot, deferred);
+        shard.outlive_reload(slot, false, &mut deferred.overtaken);
+        let removed = shard.remove(slot, cause, &self.clock);
+        deferred.displaced = removed.map(|removed| self.notifier.owe(removed));
     }
 
-    /// Tells the journal of a change to an entry's marks or times.
-    pub(super) fn note_change(
+    /// Lets go of a shard, calls `announce`, reports what the write removed, and does the writer's
+    /// share of upkeep.
+    #[inline(always)]
+    pub(super) fn conclude(
         &self,
-        shard: &mut Shard<K, V, C>,
-        shard_index: usize,
-        slot: u32,
-    ) -> Duty {
-        let weight = shard.weight(slot);
-        self.note(shard, shard_index, slot, Some(weight))
+        shard: ShardGuard<'_, K, V, C>,
+        mut permit: Permit<'_>,
+        deferred: &mut Deferred<K, V, C>,
+        announce: impl FnOnce(),
+    ) {
+        let mut drain = deferred.drain;
+        if shard.buffer().len() > 0 {
+            drain = drain.max(match self.upkeep.needs_writes() {
+                true => Drain::Now,
+                false => self.table.drain_needed(&shard, self.upkeep.limit()),
+            });
+        }
+        drop(shard);
+        if let Permit::Turn(turn) = &mut permit {
+            turn.end();
+        }
+        announce();
+        if !deferred.overtaken.is_empty() {
+            deferred.overtaken.drain(..).for_each(|c| c.overtaken());
+        }
+        if deferred.timed {
+            self.pacer.attach();
+        }
+        if let Some(notification) = deferred.displaced.take() {
+            self.report(notification);
+        }
+        if let Some(notification) = deferred.rejected.take() {
+            self.report(notification);
+        }
+        self.drain(deferred.shard, drain);
+        if let Some(id) = deferred.weak {
+            self.sweep_after_write(id);
+        }
+        if matches!(permit, Permit::WavedThrough) {
+            self.pacer.request(0);
+        }
     }
 
-    #[inline]
-    fn note(
+    /// Makes a change that adds no weight to the shard of a key, and does what that leaves to do.
+    pub(super) fn change<T>(
         &self,
-        shard: &mut Shard<K, V, C>,
-        shard_index: usize,
-        slot: u32,
-        old_weight: Option<u64>,
-    ) -> Duty {
-        if let Some(record) = shard.table.get_mut(slot) {
-            record.quiet_until = shard.deadlines.quiet_until(slot);
-            record.version = record.version.next();
-        }
-        let Some(record) = shard.table.get(slot) else {
-            return Duty::None;
-        };
-        let note = Note::Holds {
-            id: entry_id(shard_index, slot),
-            version: record.version,
-            hash: record.hash,
-            weight: shard.weight(slot),
-            check_at: shard.check_at(slot, record),
-            pinned: record.has(PINNED),
-        };
-        self.journal.lock().push(note, old_weight, self.limit())
+        hash: KeyHash,
+        change: impl FnOnce(&mut Shard<K, V, C>, &mut Deferred<K, V, C>) -> T,
+    ) -> T {
+        self.change_shard(self.table.shard_of(hash), change)
     }
 
-    /// Reports what a write removed and does the writer's share of maintenance.
-    #[inline]
-    pub(super) fn conclude(&self, aftermath: &mut Aftermath<K, V>) {
-        if aftermath.timed {
-            self.scheduler.attach();
-        }
-        for removed in [&mut aftermath.displaced, &mut aftermath.refused] {
-            if let Some(removed) = removed.take() {
-                self.report(removed);
+    pub(super) fn change_shard<T>(
+        &self,
+        index: usize,
+        change: impl FnOnce(&mut Shard<K, V, C>, &mut Deferred<K, V, C>) -> T,
+    ) -> T {
+        let mut deferred = self.defer(index);
+        let mut shard = self.table.write(index);
+        let output = change(&mut shard, &mut deferred);
+        self.conclude(shard, Permit::Unneeded, &mut deferred, || {});
+        output
+    }
+
+    pub(crate) fn invalidate<Q: Equivalent<K> + ?Sized>(&self, hash: KeyHash, key: &Q) {
+        self.change(hash, |shard, deferred| {
+            (shard.claims_mut()).revoke(hash.short(), key, &mut deferred.overtaken);
+            if let Some((slot, _)) = shard.find(hash.short(), key) {
+                self.remove(shard, slot, RemovalCause::Explicit, deferred);
+            }
+        });
+    }
+
+    /// Expired entries are tested too, since they might yet be served as stale answers.
+    pub(crate) fn invalidate_if(&self, mut matches: impl FnMut(&K, &V) -> bool) {
+        let mut cursor = Cursor::default();
+        loop {
+            let mut overtaken = Vec::new();
+            let doubt = |shard: &mut Shard<K, V, C>| {
+                (shard.claims_mut()).demote_all(Standing::Doubted, &mut overtaken);
+            };
+            let next = self.table.advance(&mut cursor, doubt, |shard, slot| {
+                (shard.record(slot)).map(|record| (record.key.clone(), record.value.clone()))
+            });
+            overtaken.iter().for_each(C::overtaken);
+            match next {
+                // A value written since the test goes too: it may be derived from the old one.
+                Some((key, value)) if matches(&key, &value) => {
+                    self.invalidate(self.hash(&key), &key);
+                }
+                Some(_) => {}
+                None => return,
             }
         }
-        self.perform(aftermath.duty);
-        if let Some(id) = aftermath.tethered {
-            self.collect_after_write(id);
+    }
+
+    pub(crate) fn invalidate_all(&self) {
+        let (now, mut taken, mut overtaken) = (self.clock.now(), Vec::new(), Vec::new());
+        self.upkeep.clear(&self.table, |shard| {
+            (shard.claims_mut()).demote_all(Standing::Revoked, &mut overtaken);
+            let debts = shard.hashes().map_while(|hash| self.notifier.owe_for(hash));
+            taken.push((debts.collect::<Vec<_>>(), shard.take_entries()));
+        });
+        overtaken.iter().for_each(C::overtaken);
+        for (debts, shard) in taken {
+            let mut debts = debts.into_iter();
+            for removed in shard.into_removed(now) {
+                self.report(self.notifier.owe(removed));
+                drop(debts.next());
+            }
         }
+    }
+
+    /// Sets or clears a mark, and says whether `key` has a value to carry it.
+    pub(crate) fn mark<Q>(&self, hash: KeyHash, key: &Q, flag: Flag, on: bool) -> bool
+    where
+        Q: Equivalent<K> + ?Sized,
+    {
+        match flag {
+            // A value for which there is no room must go before a pin can save it.
+            Flag::Pinned if on => self.catch_up(),
+            Flag::KeepFresh if on => self.pacer.be_punctual(),
+            _ => {}
+        }
+        self.change(hash, |shard, deferred| {
+            let Some((slot, _)) = shard.find(hash.short(), key) else {
+                return false;
+            };
+            // An entry kept past its expiry would pass its marks on, so they can still be cleared.
+            let is_live = shard.live(slot, &self.clock).is_some();
+            if is_live || !on {
+                shard.mark(slot, flag, on);
+                (deferred.drain, deferred.timed) = (Drain::Now, true);
+            }
+            is_live
+        })
     }
 }

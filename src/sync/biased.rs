@@ -10,7 +10,7 @@
 #![allow(unsafe_code)]
 
 use super::atomic::{AtomicBool, AtomicU32, Ordering};
-use super::primitives::{Backoff, RwLock, RwLockReadGuard, RwLockWriteGuard};
+use super::primitives::{RwLock, RwLockReadGuard, RwLockWriteGuard, wait_while};
 use super::seats::{self, Seat};
 use std::cell::UnsafeCell;
 use std::ops::{Deref, DerefMut};
@@ -63,7 +63,7 @@ impl<T> BiasedLock<T> {
 
     /// Calls `read` under the lock if that needs no more than a seat.
     #[inline]
-    pub(crate) fn read_seated<R>(&self, read: impl FnOnce(&T) -> Option<R>) -> Option<R> {
+    pub(crate) fn read_biased<R>(&self, read: impl FnOnce(&T) -> Option<R>) -> Option<R> {
         let _seated = self.take_seat()?;
         // SAFETY: as for a `ReadGuard` that holds a seat.
         read(unsafe { &*self.value.get() })
@@ -88,7 +88,7 @@ impl<T> BiasedLock<T> {
         let guard = self.lock.read();
         // Readers may lose each other's counts, which only delays the bias.
         let reads = self.reads_since_write.load(Ordering::Relaxed);
-        if (reads as usize) < READS_PER_SEAT * (seats::in_use().len() + 2) {
+        if (reads as usize) < READS_PER_SEAT * (seats::count() + 2) {
             self.reads_since_write.store(reads + 1, Ordering::Relaxed);
         } else {
             self.biased.store(true, Ordering::SeqCst);
@@ -113,10 +113,7 @@ impl<T> BiasedLock<T> {
     fn end_bias(&self) {
         self.biased.store(false, Ordering::SeqCst);
         for seat in seats::in_use() {
-            let backoff = Backoff::new();
-            while seat.reading.load(Ordering::SeqCst) == self.address() {
-                backoff.snooze();
-            }
+            wait_while(|| seat.reading.load(Ordering::SeqCst) == self.address());
         }
     }
 }
@@ -208,6 +205,31 @@ mod tests {
             drop(reader);
         });
         assert_eq!(*lock.read(), 1);
+    }
+
+    #[test]
+    fn threads_that_have_ended_do_not_delay_the_bias() {
+        const BURST: usize = 200;
+        let (lock, barrier) = (BiasedLock::new(()), std::sync::Barrier::new(BURST + 1));
+        let take_a_seat = || {
+            seats::own();
+            barrier.wait();
+            barrier.wait();
+        };
+        thread::scope(|scope| {
+            let burst: Vec<_> = (0..BURST).map(|_| scope.spawn(take_a_seat)).collect();
+            barrier.wait();
+            // This thread stays, in a seat above all of theirs.
+            seats::own();
+            barrier.wait();
+            burst.into_iter().for_each(|thread| thread.join().unwrap());
+        });
+        let is_slow = |_: &usize| {
+            drop(lock.read());
+            !lock.biased.load(Ordering::SeqCst)
+        };
+        assert!((0..).take_while(is_slow).count() < READS_PER_SEAT * BURST);
+        assert!(seats::in_use().count() < BURST);
     }
 
     #[test]

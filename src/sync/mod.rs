@@ -1,16 +1,20 @@
 //! Every lock and atomic of the core, in one place so that a model checker can swap in its own.
 //!
-//! Lock order: a pool's turn, one policy, one shard, the journal. Every other lock is a leaf.
+//! Lock order: a pool's turn, one policy, one shard, one flight. The scheduler's lock also comes
+//! before a flight's. Every other lock is a leaf.
 //! Under a lock the only user code that runs is `Hash`, `Eq`, `Clone` and the clock.
 
 mod biased;
-#[cfg_attr(all(test, shuttle), path = "shuttle/primitives.rs")]
+#[cfg_attr(
+    all(test, shuttle),
+    path = "../../tests/internal/shuttle/primitives.rs"
+)]
 mod primitives;
-#[cfg_attr(all(test, shuttle), path = "shuttle/rt.rs")]
+#[cfg_attr(all(test, shuttle), path = "../../tests/internal/shuttle/rt.rs")]
 pub(crate) mod rt;
 mod seats;
 
-pub(crate) use biased::{BiasedLock, WriteGuard};
+pub(crate) use biased::{BiasedLock, ReadGuard, WriteGuard};
 pub(crate) use primitives::{HashSeed, Mutex, MutexGuard, atomic, thread_local};
 #[cfg(all(test, shuttle))]
 pub(crate) use primitives::{Local, forget_locals};
@@ -28,16 +32,20 @@ pub(crate) const fn scaled<T: Copy>(real: T, model: T) -> T {
     }
 }
 
+/// How many threads can run at once.
+pub(crate) fn cores() -> usize {
+    static CORES: LazyLock<usize> =
+        LazyLock::new(|| std::thread::available_parallelism().map_or(1, usize::from));
+    *CORES
+}
+
 /// Copies of a value on separate cache lines, about one for each thread that can run at once.
 pub(crate) struct Striped<T>(Box<[CachePadded<T>]>);
 
 impl<T: Default> Striped<T> {
     pub(crate) fn new() -> Self {
-        static STRIPES: LazyLock<usize> = LazyLock::new(|| {
-            let cores = std::thread::available_parallelism().map_or(1, usize::from);
-            scaled((2 * cores).next_power_of_two(), 2)
-        });
-        Self((0..*STRIPES).map(|_| CachePadded::default()).collect())
+        let stripes = scaled((2 * cores()).next_power_of_two(), 2);
+        Self((0..stripes).map(|_| CachePadded::default()).collect())
     }
 }
 

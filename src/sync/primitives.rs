@@ -1,11 +1,12 @@
-//! The locks, atomics and statics of an ordinary build. `shuttle/primitives.rs` has the same names.
+//! The locks, atomics and statics of an ordinary build. The models have their own.
 
-pub(super) use crossbeam_utils::Backoff;
+use crossbeam_utils::Backoff;
 pub(crate) use foldhash::fast::RandomState as HashSeed;
 pub(crate) use parking_lot::{Mutex, MutexGuard};
 pub(super) use parking_lot::{RwLockReadGuard, RwLockWriteGuard};
 pub(crate) use std::sync::atomic;
 pub(crate) use std::thread_local;
+use std::time::Duration;
 
 /// Declares statics that hold these primitives, and that a model must make anew for each run.
 macro_rules! statics {
@@ -43,4 +44,18 @@ fn spin<G>(attempt: impl Fn() -> Option<G>, wait: impl FnOnce() -> G) -> G {
         attempt()
     };
     (0..7).find_map(after_a_pause).unwrap_or_else(wait)
+}
+
+/// Waits for a thread that will wake nobody. It mostly needs a moment, but may be off its core.
+pub(super) fn wait_while(is_busy: impl Fn() -> bool) {
+    const LONGEST_NAP: Duration = Duration::from_millis(1);
+    let (backoff, mut nap) = (Backoff::new(), LONGEST_NAP / 32);
+    while is_busy() {
+        if backoff.is_completed() {
+            std::thread::sleep(nap);
+            nap = LONGEST_NAP.min(2 * nap);
+        } else {
+            backoff.snooze();
+        }
+    }
 }

@@ -1,10 +1,17 @@
-//! The tasks and timers of an ordinary build: tokio's. `shuttle/rt.rs` has the same names.
+//! The tasks and timers of an ordinary build: tokio's. The models have their own.
 
+use std::pin::Pin;
 use std::time::Instant;
 pub(crate) use tokio::runtime::Handle;
-pub(crate) use tokio::spawn;
 pub(crate) use tokio::sync::Notify;
-pub(crate) use tokio::time::{Sleep, sleep};
+pub(crate) use tokio::time::Sleep;
+
+/// A sleep that the runtime knows of already, so that `is_elapsed` tells of a shutdown.
+pub(crate) fn armed_sleep(until: Instant) -> Pin<Box<Sleep>> {
+    let mut sleep = Box::pin(tokio::time::sleep_until(until.into()));
+    sleep.as_mut().reset(until.into());
+    sleep
+}
 
 /// The time on the caller's runtime, which a test may have paused.
 #[inline]

@@ -1,6 +1,6 @@
 //! One cache line for each thread, in which it announces the lock that it is reading.
 
-use super::atomic::{AtomicBool, AtomicUsize, Ordering};
+use super::atomic::{AtomicU64, AtomicUsize, Ordering};
 use super::primitives::statics;
 use super::{scaled, thread_local};
 use crossbeam_utils::CachePadded;
@@ -8,12 +8,12 @@ use std::cell::Cell;
 
 /// Threads beyond this many read through the ordinary lock.
 const SEAT_COUNT: usize = scaled(256, 3);
+const WORD: usize = u64::BITS as usize;
 const NO_SEAT: usize = SEAT_COUNT;
 const UNASSIGNED: usize = usize::MAX;
 
-/// Only the thread that has `taken` a seat writes to its `reading`.
+/// Only the thread that has taken a seat writes to its `reading`.
 pub(super) struct Seat {
-    taken: AtomicBool,
     /// The address of the lock being read, or zero.
     pub(super) reading: AtomicUsize,
 }
@@ -21,13 +21,16 @@ pub(super) struct Seat {
 statics! {
     static SEATS: [CachePadded<Seat>; SEAT_COUNT] = [const {
         CachePadded::new(Seat {
-            taken: AtomicBool::new(false),
             reading: AtomicUsize::new(0),
         })
     }; SEAT_COUNT];
 
-    /// No seat at or above this index has ever been taken.
-    static HIGH_WATER: AtomicUsize = AtomicUsize::new(0);
+    /// A bit for each seat that a living thread has taken.
+    static TAKEN: [AtomicU64; SEAT_COUNT.div_ceil(WORD)] =
+        [const { AtomicU64::new(0) }; SEAT_COUNT.div_ceil(WORD)];
+
+    /// How many bits of `TAKEN` are set, give or take threads that are coming or going.
+    static COUNT: AtomicUsize = AtomicUsize::new(0);
 }
 
 thread_local! {
@@ -42,8 +45,10 @@ struct Leave;
 impl Drop for Leave {
     fn drop(&mut self) {
         OWN.set(None);
-        if let Some(seat) = SEATS.get(INDEX.replace(NO_SEAT)) {
-            seat.taken.store(false, Ordering::Release);
+        let index = INDEX.replace(NO_SEAT);
+        if index < SEAT_COUNT {
+            TAKEN[index / WORD].fetch_and(!(1 << (index % WORD)), Ordering::SeqCst);
+            COUNT.fetch_sub(1, Ordering::Relaxed);
         }
     }
 }
@@ -60,13 +65,13 @@ pub(crate) fn thread_index() -> usize {
 #[cold]
 fn take_seat() -> usize {
     // A thread that is already exiting could not give a seat back.
-    let free = LEAVE_ON_EXIT.try_with(|_| {
-        SEATS
-            .iter()
-            .position(|seat| !seat.taken.swap(true, Ordering::Acquire))
-    });
+    let take = |&index: &usize| {
+        let bit = 1 << (index % WORD);
+        TAKEN[index / WORD].fetch_or(bit, Ordering::SeqCst) & bit == 0
+    };
+    let free = LEAVE_ON_EXIT.try_with(|_| (0..SEAT_COUNT).find(take));
     let index = free.ok().flatten().unwrap_or(NO_SEAT);
-    HIGH_WATER.fetch_max((index + 1).min(SEAT_COUNT), Ordering::SeqCst);
+    COUNT.fetch_add(usize::from(index != NO_SEAT), Ordering::Relaxed);
     INDEX.set(index);
     index
 }
@@ -82,8 +87,18 @@ fn find_own() -> Option<&'static Seat> {
     OWN.get()
 }
 
-/// Every seat that a thread may be using.
+/// About how many seats are taken.
 #[inline]
-pub(super) fn in_use() -> &'static [CachePadded<Seat>] {
-    &SEATS[..HIGH_WATER.load(Ordering::SeqCst)]
+pub(super) fn count() -> usize {
+    COUNT.load(Ordering::Relaxed)
+}
+
+/// Every seat that a thread may be using. A thread takes its seat before it reads any lock.
+pub(super) fn in_use() -> impl Iterator<Item = &'static Seat> {
+    TAKEN.iter().enumerate().flat_map(|(word, taken)| {
+        let nonzero = |bits: u64| (bits != 0).then_some(bits);
+        let first = nonzero(taken.load(Ordering::SeqCst));
+        std::iter::successors(first, move |bits| nonzero(bits & (bits - 1)))
+            .map(move |bits| &*SEATS[word * WORD + bits.trailing_zeros() as usize])
+    })
 }

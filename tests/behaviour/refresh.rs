@@ -80,9 +80,8 @@ async fn reload_that_hangs_does_not_keep_the_value_past_its_expiry() {
     advance(MINUTE).await;
     assert_eq!(rig.cache.get_if_present(&1), None);
     rig.assert_loads(1, 30).await;
-    hung.answer(20);
     settle().await;
-    assert_eq!(rig.cache.get_if_present(&1), Some(30));
+    assert!(hung.is_dropped());
 }
 
 #[tokio::test(start_paused = true)]
@@ -242,7 +241,7 @@ async fn reload_that_times_out_gives_its_turn_back() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn reloads_that_outlast_their_entries_are_dropped_only_while_others_wait() {
+async fn reloads_that_outlast_their_entries_are_dropped_whether_running_or_queued() {
     let builder = Builder::new().max_concurrent_refreshes(1);
     let builder = builder.expire_after_write(2 * MINUTE);
     let rig = Rig::new(builder.refresh_after_write(MINUTE), Way::Get);
@@ -254,5 +253,5 @@ async fn reloads_that_outlast_their_entries_are_dropped_only_while_others_wait()
     pass(HOUR).await;
     let reloads = rig.backend.held();
     let dropped: Vec<_> = reloads.iter().map(|reload| reload.is_dropped()).collect();
-    assert_eq!(dropped, [true, true, false]);
+    assert_eq!(dropped, [true]);
 }

@@ -109,7 +109,7 @@ async fn requested_refreshes_queue_behind_the_limit() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn queue_behind_a_reload_that_hangs_takes_each_entry_once_and_does_not_grow_for_ever() {
+async fn queue_behind_a_reload_that_hangs_lets_go_of_entries_that_are_gone() {
     let rig = holding_ten(Builder::new().max_concurrent_refreshes(1));
     let write_and_refresh = |key| {
         rig.cache.insert(key, 10);
@@ -118,9 +118,11 @@ async fn queue_behind_a_reload_that_hangs_takes_each_entry_once_and_does_not_gro
     assert!((0..2_000).all(|key| write_and_refresh(key).is_none()));
     settle().await;
     rig.cache.invalidate_all();
-    let refused = write_and_refresh(1);
-    assert!(matches!(refused, Some(Err(LoadError::Overloaded { .. }))));
-    assert_eq!(rig.cache.get_if_present(&1), Some(10));
+    assert!(write_and_refresh(1).is_none());
+    settle().await;
+    let calls = rig.backend.held();
+    let calls = Vec::from_iter(calls.iter().map(|call| (call.key, call.is_dropped())));
+    assert_eq!(calls, [(0, true), (1, false)]);
 }
 
 #[test]

@@ -143,7 +143,8 @@ fn idle_runtime_does_not_hold_up_expiry_on_another() {
 fn waiter_whose_load_died_with_its_runtime_loads_again() {
     for dying in Executor::TOKIO {
         Rig::everywhere(async move |way| {
-            let rig = Rig::new(Builder::new(), way);
+            // Under a limit a load runs as a task, and not in its caller's polls.
+            let rig = Rig::new(Builder::new().max_concurrent_loads(1, 0), way);
             let runtime = dying.runtime().unwrap();
             {
                 let _inside = runtime.enter();
@@ -161,7 +162,7 @@ fn waiter_whose_load_died_with_its_runtime_loads_again() {
 
 #[test]
 fn caller_that_outlives_the_runtime_of_its_own_load_loads_again() {
-    let rig = Rig::new(Builder::new(), Way::Get);
+    let rig = Rig::new(Builder::new().max_concurrent_loads(1, 0), Way::Get);
     let mut caller = task::spawn(rig.ask(1));
     Executor::CurrentThread
         .runtime()

@@ -188,10 +188,11 @@ fn overshoot_by_weight_stays_within_its_bound() {
     }
 }
 
-#[test]
-fn heavy_write_makes_all_its_room_before_it_returns() {
+#[tokio::test]
+async fn heavy_write_makes_all_its_room_before_it_returns() {
     let cache = weighing(Builder::new(), 2_000).build().unwrap();
     (0..2_000).for_each(|key| cache.insert(key, 1));
+    cache.run_pending_tasks().await;
     cache.insert(2_000, 1_500);
     assert_eq!(cache.weighted_size(), 2_000);
     assert!(cache.contains_key(&2_000));

@@ -121,13 +121,13 @@ async fn the_batch_outlives_the_caller_that_opened_it() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn get_all_makes_its_own_call_and_joins_the_open_batch() {
+async fn get_all_makes_its_own_calls_and_joins_the_open_batch() {
     let (cache, backend) = instant(batches_of(2));
     begin_get(&cache, 1).await;
     assert_eq!(get_all(&cache, &[1, 2, 3, 4]).await.unwrap().len(), 4);
     assert_eq!(
         backend.calls(),
-        [Call::All(vec![2, 3, 4]), Call::All(vec![1])]
+        [vec![2, 3], vec![4], vec![1]].map(Call::All)
     );
 }
 

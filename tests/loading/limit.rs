@@ -74,15 +74,13 @@ async fn a_place_comes_back_after_a_panic_a_timeout_or_a_dropped_caller() {
 
 #[tokio::test(start_paused = true)]
 async fn time_in_the_queue_counts_towards_the_timeout() {
-    let (cache, _backend) = slow(
-        builder()
-            .max_concurrent_loads(1, 5)
-            .load_timeout(millis(1_500)),
-    );
-    assert_eq!(
-        get_each(&cache, [1, 2]).await,
-        [Ok((1, 0)), Err(LoadError::TimedOut(millis(1_500)))]
-    );
+    let builder = builder().max_concurrent_loads(1, 5);
+    let (cache, backend) = slow(builder.load_timeout(secs(3)));
+    let start = tokio::time::Instant::now();
+    begin_get(&cache, 1).await;
+    backend.state().latency = secs(60);
+    assert_eq!(cache.get(&2).await, Err(LoadError::TimedOut(secs(3))));
+    assert_eq!(start.elapsed(), secs(3));
 }
 
 /// Runs one load at a time. That of key 1 takes a second, and then asks `via` for key 2.

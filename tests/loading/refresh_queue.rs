@@ -42,11 +42,13 @@ async fn a_hung_reload_makes_way_once_its_value_is_gone() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_slow_reload_that_keeps_nobody_waiting_runs_to_its_end() {
+async fn a_slow_reload_runs_for_as_long_as_its_result_can_be_stored() {
     let (cache, backend) = with_a_hung_reload(one_at_a_time()).await;
-    cache.invalidate(&1);
-    pass(secs(3_600)).await;
+    pass(secs(30)).await;
     assert_eq!(backend.running(), 1);
+    cache.invalidate(&1);
+    pass(millis(1)).await;
+    assert_eq!(backend.running(), 0);
 }
 
 #[tokio::test(start_paused = true)]

@@ -40,8 +40,11 @@ impl Policy for SingleQueue {
     fn update(&mut self, id: EntryId, weight: u64) {
         if self.contains(id) {
             self.queue.set_weight(QUEUE, id, weight);
-            self.record_read(id);
         }
+    }
+
+    fn record_write(&mut self, id: EntryId) {
+        self.record_read(id);
     }
 
     fn remove(&mut self, id: EntryId) {

@@ -268,6 +268,13 @@ impl Policy for WTinyLfu {
         self.queues.lists().contains(id)
     }
 
+    fn spare(&mut self, id: EntryId) {
+        if self.contains(id) {
+            self.defender = None;
+            self.queues.set_newest(id);
+        }
+    }
+
     fn evict(&mut self, hits: &mut dyn Hits) -> Option<EntryId> {
         if self.queues.len() == 0 {
             return None;

@@ -10,7 +10,7 @@ use tokio::sync::oneshot;
 
 use super::TieredCache;
 use crate::{
-    cache::Change,
+    change::Change,
     error::LoadError,
     tier::{
         error::TierError,

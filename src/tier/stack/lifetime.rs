@@ -39,7 +39,8 @@ impl WallClock {
         let wall = SystemTime::now()
             .duration_since(UNIX_EPOCH)
             .unwrap_or_default();
-        if self.0.is_none() && !Runtime::current().is_some_and(|runtime| runtime.can_pause) {
+        if self.0.is_none() && !Runtime::current().is_some_and(|runtime| runtime.is_current_thread)
+        {
             return wall;
         }
         let before = Instant::now();

@@ -17,7 +17,8 @@ use self::tiered::{Tiered, TieredPermit};
 use super::clock::now;
 use super::error::PurgeError;
 use super::revocation::Revocation;
-use crate::cache::{AsyncCache, Change};
+use crate::cache::AsyncCache;
+use crate::change::Change;
 use crate::error::BuildError;
 
 pub(super) enum Store {

@@ -1,0 +1,353 @@
+//! Taking a claim on a key, and settling it with a value or without.
+
+use super::Store;
+use super::write::Deferred;
+use crate::bounds::{Hashing, Key, Value};
+use crate::clock::Nanos;
+use crate::removal::RemovalCause;
+use crate::table::claims::{Channel, Claim, Purpose, Standing};
+use crate::table::ids::KeyHash;
+use crate::table::record::Flag;
+use crate::table::shard::{Measures, NewValue, Shard};
+use crate::times::{Event, Times, Write};
+use equivalent::Equivalent;
+
+/// Names one claim. Its owner must pass it to [`Store::settle`] exactly once.
+#[derive(Clone, Copy)]
+pub(crate) struct Ticket {
+    hash: KeyHash,
+    pub(crate) serial: u64,
+    pub(crate) purpose: Purpose,
+}
+
+impl Ticket {
+    pub(crate) fn hash(self) -> KeyHash {
+        self.hash
+    }
+}
+
+pub(crate) enum Claimed<V, W> {
+    /// No load is needed any more.
+    Present(V),
+    /// Someone else holds the key, and the caller is now one of its waiters.
+    Held(Ticket, W),
+    /// The key is the caller's. For a refresh, it has this value at present.
+    Granted(Ticket, Option<V>),
+    /// The listener has yet to hear of the key's last value: await [`Store::reported`].
+    Unreported,
+}
+
+/// What the owner of a claim brings back.
+pub(crate) enum Fill<'a, V> {
+    /// A value from the source. The time, if given, is the present.
+    Loaded(V, Option<Nanos>),
+    /// A value computed from one that had these times, or from none.
+    Computed(V, Option<&'a Times>),
+    /// The key has no value at the source.
+    Remove,
+    /// A reload failed: leave the value, and try again later.
+    BackOff,
+    Nothing,
+}
+
+impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
+    /// Claims `key`, which `own` makes a copy of. A refresh of a key without a value is granted
+    /// as a load.
+    #[inline(always)]
+    pub(crate) fn claim<Q: Equivalent<K> + ?Sized>(
+        &self,
+        hash: KeyHash,
+        key: &Q,
+        own: impl Fn() -> K,
+        purpose: Purpose,
+    ) -> Claimed<V, C::Waiter> {
+        if purpose == Purpose::Load && !self.notifier.has_listener() {
+            let mut shard = self.table.write(self.table.shard_of(hash));
+            if shard.find(hash.short(), key).is_none() && !shard.claims().is_held(hash.short(), key)
+            {
+                return Claimed::Granted(Self::grant(&mut shard, hash, own(), purpose, true), None);
+            }
+        }
+        self.contest(hash, key, own, purpose)
+    }
+
+    #[inline(always)]
+    fn grant(
+        shard: &mut Shard<K, V, C>,
+        hash: KeyHash,
+        key: K,
+        purpose: Purpose,
+        vacant: bool,
+    ) -> Ticket {
+        let serial = shard.claims_mut().add(hash.short(), key, purpose, vacant);
+        Ticket {
+            hash,
+            serial,
+            purpose,
+        }
+    }
+
+    /// As [`Store::claim`], for a key that may have an entry, another claim or a removal to report.
+    #[inline(never)]
+    fn contest<Q: Equivalent<K> + ?Sized>(
+        &self,
+        hash: KeyHash,
+        key: &Q,
+        own: impl Fn() -> K,
+        mut purpose: Purpose,
+    ) -> Claimed<V, C::Waiter> {
+        let join = |claim: &mut Claim<K, C>| {
+            let ticket = Ticket {
+                hash,
+                serial: claim.serial,
+                purpose: claim.purpose,
+            };
+            Claimed::Held(ticket, claim.channel.get_or_insert_default().join())
+        };
+        let mut has_reported = false;
+        let claimed = self.change(hash, |shard, deferred| {
+            let slot = shard.find(hash.short(), key).map(|(slot, _)| slot);
+            let live = slot.filter(|&slot| shard.live(slot, &self.clock).is_some());
+            let value = |shard: &Shard<K, V, C>| Some(shard.record(live?)?.value.clone());
+            if let Some(value) = (purpose == Purpose::Load).then(|| value(shard)).flatten() {
+                return Claimed::Present(value);
+            }
+            if let Some(claim) = shard.claims_mut().holder(hash.short(), key) {
+                return join(claim);
+            }
+            if live.is_none() && self.notifier.has_listener() {
+                if let Some(spent) = slot.filter(|&slot| shard.is_spent(slot, self.clock.now())) {
+                    self.remove(shard, spent, RemovalCause::Expired, deferred);
+                    has_reported = true;
+                    return Claimed::Unreported;
+                }
+                if self.notifier.holds_up(hash.short()) {
+                    return Claimed::Unreported;
+                }
+            }
+            match shard.claims_mut().reload(hash.short(), key) {
+                Some(reload) if live.is_none() => {
+                    reload.demote(Standing::Revoked, &mut deferred.overtaken);
+                }
+                Some(reload) if purpose == Purpose::Refresh => {
+                    reload.purpose = Purpose::Refresh;
+                    return join(reload);
+                }
+                _ => {}
+            }
+            // Cloned only now: a clone that is not returned would be dropped under the lock.
+            let old = (purpose == Purpose::Refresh)
+                .then(|| value(shard))
+                .flatten();
+            if purpose == Purpose::Refresh && old.is_none() {
+                purpose = Purpose::Load;
+            }
+            Claimed::Granted(
+                Self::grant(shard, hash, own(), purpose, slot.is_none()),
+                old,
+            )
+        });
+        match has_reported {
+            true => self.contest(hash, key, own, purpose),
+            false => claimed,
+        }
+    }
+
+    /// Ends once the listener has heard of each removal of the key with this hash.
+    pub(crate) async fn reported(&self, hash: KeyHash) {
+        if self.notifier.holds_up(hash.short()) {
+            self.notifier.told_of(hash.short()).await;
+        }
+    }
+
+    /// Claims `key` for a reload, if nobody holds it and its refresh time has (nearly) come.
+    /// Also returns the key and its value.
+    pub(crate) fn claim_due<Q>(&self, hash: KeyHash, key: &Q) -> Option<(Ticket, K, V)>
+    where
+        Q: Equivalent<K> + ?Sized,
+    {
+        let index = self.table.shard_of(hash);
+        // Every hit during a reload comes this way, and must not shut the others out.
+        if self.table.read(index).claims().is_held(hash.short(), key) {
+            return None;
+        }
+        let mut shard = self.table.write(index);
+        let (slot, record) = shard.find(hash.short(), key)?;
+        let times = shard.times(slot);
+        let due = times.ahead_at().min(times.due_at())..times.renewable_until(shard.rules());
+        if !due.contains(&self.clock.now()) || shard.claims().is_held(hash.short(), key) {
+            return None;
+        }
+        let (claimed, key, old) = (record.key.clone(), record.key.clone(), record.value.clone());
+        let ticket = Self::grant(&mut shard, hash, claimed, Purpose::Reload, false);
+        Some((ticket, key, old))
+    }
+
+    /// Gives the owner of an unsettled claim its channel, after `prepare` has had it under the
+    /// lock, and so before the channel can hear that it was overtaken.
+    #[inline]
+    pub(crate) fn channel<T>(&self, ticket: Ticket, prepare: impl FnOnce(&C) -> T) -> T {
+        let mut shard = self.table.write(self.table.shard_of(ticket.hash));
+        let claim = (shard.claims_mut()).get_mut(ticket.hash.short(), ticket.serial);
+        let claim = claim.expect("only its owner removes a claim");
+        let channel = claim.channel.get_or_insert_default();
+        let prepared = prepare(channel);
+        if claim.standing != Standing::Good {
+            let channel = channel.clone();
+            drop(shard);
+            channel.overtaken();
+        }
+        prepared
+    }
+
+    /// Makes `channel` that of a good claim that has none, and says whether it did.
+    #[inline]
+    pub(crate) fn attach(&self, ticket: Ticket, channel: &C) -> bool {
+        let mut shard = self.table.write(self.table.shard_of(ticket.hash));
+        let claim = (shard.claims_mut()).get_mut(ticket.hash.short(), ticket.serial);
+        let is_free = |c: &&mut Claim<K, C>| c.channel.is_none() && c.standing == Standing::Good;
+        let attach = |claim: &mut Claim<K, C>| claim.channel = Some(channel.clone());
+        claim.filter(is_free).map(attach).is_some()
+    }
+
+    /// Revokes a claim whose owner is not getting anywhere, so that others can try.
+    pub(crate) fn revoke(&self, ticket: Ticket) {
+        self.change(ticket.hash, |shard, deferred| {
+            let claim = (shard.claims_mut()).get_mut(ticket.hash.short(), ticket.serial);
+            claim.map(|claim| claim.demote(Standing::Revoked, &mut deferred.overtaken))
+        });
+    }
+
+    /// The key of a claim that is still good.
+    pub(crate) fn claimed_key(&self, ticket: Ticket) -> Option<K> {
+        let shard = self.table.read(self.table.shard_of(ticket.hash));
+        let claim = shard.claims().get(ticket.hash.short(), ticket.serial)?;
+        (claim.standing == Standing::Good).then(|| claim.key.clone())
+    }
+
+    /// Ends a claim, applying `fill` only if the claim is still good. If it has a channel,
+    /// `announce` is called once the result can be looked up, and before any listener.
+    #[inline(always)]
+    pub(crate) fn settle(&self, ticket: Ticket, fill: Fill<'_, V>, announce: impl FnOnce(C)) {
+        let (hash, serial) = (ticket.hash.short(), ticket.serial);
+        let mut measured = match &fill {
+            Fill::Loaded(value, _) | Fill::Computed(value, _) => {
+                let key = (self.callbacks.inspect_writes()).then(|| self.claimed_key(ticket));
+                match key.flatten() {
+                    Some(key) => self.measure(ticket.hash, &key, value, None),
+                    None => Some(Measures::USUAL),
+                }
+            }
+            Fill::Remove | Fill::BackOff | Fill::Nothing => None,
+        };
+        let index = self.table.shard_of(ticket.hash);
+        let mut deferred = self.defer(index);
+        let (permit, mut shard) = self.lock_for(index, &mut measured, |shard| {
+            let claim = shard.claims().get(hash, serial);
+            let claim = claim.filter(|claim| claim.standing == Standing::Good)?;
+            Some(shard.find(hash, &claim.key).map(|(slot, _)| slot))
+        });
+        let Some(mut claim) = shard.claims_mut().take(hash, serial) else {
+            return;
+        };
+        let channel = claim.channel.take();
+        let held = match claim.vacant && claim.standing == Standing::Good {
+            true => None,
+            false => shard.find(hash, &claim.key).map(|(slot, _)| slot),
+        };
+        let how = match claim.purpose {
+            _ if claim.standing != Standing::Good => None,
+            Purpose::Load => Some(Write::Fresh),
+            _ => self.how_to_write(&mut shard, &claim, held, &fill, &mut deferred),
+        };
+        let (measures, storable) = (measured.unwrap_or(Measures::USUAL), measured.is_some());
+        let mut put = |key, value, how, source, now| {
+            let new = NewValue {
+                hash,
+                key,
+                value,
+                measures,
+                how,
+                source,
+            };
+            self.put(&mut shard, held, new, storable, now, &mut deferred);
+        };
+        // Whatever is not stored is dropped after the lock is released.
+        let _unused = match (how, fill) {
+            (Some(how), Fill::Loaded(value, now)) => {
+                put(claim.key, value, how, &Times::NONE, now);
+                None
+            }
+            (Some(how), Fill::Computed(value, source)) => {
+                put(claim.key, value, how, source.unwrap_or(&Times::NONE), None);
+                None
+            }
+            (_, fill) => {
+                if let Some(slot) = held {
+                    self.settle_unfilled(&mut shard, slot, &claim, &fill, &mut deferred);
+                }
+                Some((claim.key, fill))
+            }
+        };
+        self.conclude(shard, permit, &mut deferred, || {
+            if let Some(channel) = channel {
+                announce(channel);
+            }
+        });
+    }
+
+    /// How the value of a good reload or compute is written; `None` if it is not.
+    fn how_to_write(
+        &self,
+        shard: &mut Shard<K, V, C>,
+        claim: &Claim<K, C>,
+        held: Option<u32>,
+        fill: &Fill<'_, V>,
+        deferred: &mut Deferred<K, V, C>,
+    ) -> Option<Write> {
+        if claim.purpose == Purpose::Compute {
+            if !matches!(fill, Fill::Nothing) {
+                (shard.claims_mut()).revoke(claim.hash, &claim.key, &mut deferred.overtaken);
+            }
+            return Some(match fill {
+                Fill::Computed(_, Some(_)) => Write::Update,
+                _ => Write::Fresh,
+            });
+        }
+        let now = self.clock.now();
+        let is_renewable = |slot| now < shard.times(slot).renewable_until(shard.rules());
+        match held.is_some_and(is_renewable) {
+            true => Some(Write::Reload),
+            false => (claim.purpose == Purpose::Refresh).then_some(Write::Fresh),
+        }
+    }
+
+    #[inline(never)]
+    fn settle_unfilled(
+        &self,
+        shard: &mut Shard<K, V, C>,
+        slot: u32,
+        claim: &Claim<K, C>,
+        fill: &Fill<'_, V>,
+        deferred: &mut Deferred<K, V, C>,
+    ) {
+        let is_compute = claim.purpose == Purpose::Compute;
+        match (claim.standing, fill) {
+            (Standing::Good, Fill::Remove) => {
+                let is_marked = shard.record(slot).is_some_and(|r| r.has(Flag::KeepFresh));
+                self.remove(shard, slot, RemovalCause::Explicit, deferred);
+                if let Some(removal) = &mut deferred.displaced {
+                    removal.set_lost_mark(is_marked && !is_compute);
+                }
+            }
+            // The source has changed, and the new value cannot be stored: the old one must go.
+            (Standing::Doubted, Fill::Remove | Fill::Computed(..)) if is_compute => {
+                self.remove(shard, slot, RemovalCause::Explicit, deferred);
+            }
+            (Standing::Good, Fill::BackOff) => {
+                shard.adjust(slot, Event::ReloadFailed, self.clock.now());
+            }
+            _ => {}
+        }
+    }
+}

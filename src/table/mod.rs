@@ -1,0 +1,168 @@
+//! The entries and the claims on their keys, in shards that each have a lock of their own.
+//!
+//! The table knows nothing of who stays or of how values are loaded.
+
+pub(crate) mod claims;
+pub(crate) mod ids;
+pub(crate) mod record;
+pub(crate) mod shard;
+mod slab;
+pub(crate) mod write_buffer;
+
+use crate::sync::atomic::{AtomicU64, Ordering};
+use crate::sync::{BiasedLock, ReadGuard, WriteGuard, cores, scaled};
+use crate::times::TimeRules;
+use claims::Channel;
+use ids::{KeyHash, Layout};
+use shard::Shard;
+use std::sync::Arc;
+use write_buffer::Drain;
+
+/// A number of entries and their weight.
+#[derive(Clone, Copy, Default, PartialEq, Eq, Debug)]
+pub(crate) struct Totals {
+    pub(crate) count: u64,
+    pub(crate) weight: u128,
+}
+
+/// A place in a walk over all slots. The shard that it is in moves no entry meanwhile, so the
+/// walk meets each stable entry once.
+#[derive(Default, Debug)]
+pub(crate) struct Cursor {
+    shard: usize,
+    slot: u32,
+    walk: Option<Arc<()>>,
+}
+
+/// On cache lines of its own.
+#[repr(align(64))]
+struct Locked<K, V, C>(BiasedLock<Shard<K, V, C>>);
+
+pub(crate) type ShardGuard<'a, K, V, C> = WriteGuard<'a, Shard<K, V, C>>;
+
+pub(crate) struct Table<K, V, C> {
+    shards: Box<[Locked<K, V, C>]>,
+    layout: Layout,
+    /// The shards that may have lost weight since upkeep last drained them. It has to hear of
+    /// that before it evicts anywhere, or it would evict from a cache that is within its limit.
+    lightened: AtomicU64,
+}
+
+impl<K, V, C: Channel> Table<K, V, C> {
+    /// A table for a cache of this `limit`, which either `counts_entries` or is a weight.
+    ///
+    /// A small cache gets few shards, which keeps it small and its batches of writes worth their
+    /// while. One that is known to be large gets many, which keeps each rehash short.
+    pub(crate) fn new(limit: u64, counts_entries: bool, rules: TimeRules) -> Self {
+        let is_reachable = counts_entries && limit <= u32::MAX.into();
+        let known = if is_reachable { limit / 8192 } else { 0 };
+        let most = known.max(4 * cores() as u64).max(16);
+        let layout = Layout::new(scaled((limit / 256).clamp(4, most) as usize, 2));
+        let shard = |index| Locked(BiasedLock::new(Shard::new(index, rules)));
+        Self {
+            shards: (0..layout.shards()).map(shard).collect(),
+            layout,
+            lightened: AtomicU64::new(0),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn layout(&self) -> Layout {
+        self.layout
+    }
+
+    #[inline]
+    pub(crate) fn shard_of(&self, hash: KeyHash) -> usize {
+        self.layout.shard_of(hash)
+    }
+
+    /// Calls `read` under the lock of a key's shard, if that takes no write to a shared line.
+    #[inline]
+    pub(crate) fn read_quickly<R>(
+        &self,
+        hash: KeyHash,
+        read: impl FnOnce(&Shard<K, V, C>) -> Option<R>,
+    ) -> Option<R> {
+        self.shards.get(self.shard_of(hash))?.0.read_biased(read)
+    }
+
+    #[inline(always)]
+    pub(crate) fn read(&self, shard: usize) -> ReadGuard<'_, Shard<K, V, C>> {
+        self.shards[shard].0.read()
+    }
+
+    #[inline(always)]
+    pub(crate) fn write(&self, shard: usize) -> ShardGuard<'_, K, V, C> {
+        self.shards[shard].0.write()
+    }
+
+    /// Whether a locked shard has a slot for one more entry.
+    #[inline]
+    pub(crate) fn has_room(&self, shard: &Shard<K, V, C>) -> bool {
+        shard.len() < self.layout.max_slots()
+    }
+
+    /// What the buffer of a locked shard needs, in a cache of this `limit`.
+    #[inline]
+    pub(crate) fn drain_needed(&self, shard: &Shard<K, V, C>, limit: u64) -> Drain {
+        let share = limit >> self.layout.shards().trailing_zeros();
+        shard.buffer().need(shard.len(), share)
+    }
+
+    /// Notes, under its lock, that a shard has lost weight or has something else that cannot wait.
+    #[inline]
+    pub(crate) fn lighten(&self, shard: usize) {
+        if self.lightened.load(Ordering::SeqCst) & 1 << shard == 0 {
+            self.lightened.fetch_or(1 << shard, Ordering::SeqCst);
+        }
+    }
+
+    /// The set of shards that have lost weight, which the caller is about to drain.
+    #[inline]
+    pub(crate) fn take_lightened(&self) -> u64 {
+        match self.lightened.load(Ordering::SeqCst) {
+            0 => 0,
+            _ => self.lightened.swap(0, Ordering::SeqCst),
+        }
+    }
+
+    /// The sum over the shards, each as of a moment of its own.
+    pub(crate) fn totals(&self) -> Totals {
+        (0..self.layout.shards()).fold(Totals::default(), |sum, index| {
+            let shard = self.read(index);
+            Totals {
+                count: sum.count + u64::from(shard.len()),
+                weight: sum.weight + shard.total_weight(),
+            }
+        })
+    }
+
+    /// Moves `cursor` past the next slot of which `look` makes something, and returns that.
+    /// `enter` is called for each shard as the walk comes to it.
+    pub(crate) fn advance<T>(
+        &self,
+        cursor: &mut Cursor,
+        mut enter: impl FnMut(&mut Shard<K, V, C>),
+        mut look: impl FnMut(&Shard<K, V, C>, u32) -> Option<T>,
+    ) -> Option<T> {
+        while cursor.shard < self.layout.shards() {
+            if cursor.walk.is_none() {
+                let mut shard = self.write(cursor.shard);
+                cursor.walk = Some(shard.begin_walk());
+                enter(&mut shard);
+            }
+            let shard = self.read(cursor.shard);
+            while cursor.slot < shard.slot_count() {
+                cursor.slot += 1;
+                if let Some(found) = look(&shard, cursor.slot - 1) {
+                    return Some(found);
+                }
+            }
+            *cursor = Cursor {
+                shard: cursor.shard + 1,
+                ..Cursor::default()
+            };
+        }
+        None
+    }
+}
