@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use samovar::{AsyncLoadingCache, CacheBuilder};
+use samovar::CacheBuilder;
 use serde::Deserialize;
 use tokio::time::sleep;
 
@@ -15,13 +15,10 @@ struct Config {
     rate_limit: u32,
 }
 
-type Configs = AsyncLoadingCache<PathBuf, Config, anyhow::Error>;
-
 async fn read_config(path: PathBuf) -> Result<Config> {
     let text = tokio::fs::read_to_string(&path).await;
-    Ok(toml::from_str(&text.with_context(|| {
-        format!("cannot read {}", path.display())
-    })?)?)
+    let text = text.with_context(|| format!("cannot read {}", path.display()))?;
+    Ok(toml::from_str(&text)?)
 }
 
 #[tokio::main]
@@ -30,43 +27,32 @@ async fn main() -> Result<()> {
     let path = folder.path().join("service.toml");
     std::fs::write(&path, "rate_limit = 100")?;
 
-    let configs: Configs = CacheBuilder::new()
+    let source = path.clone();
+    let config = CacheBuilder::new()
         .refresh_after_write(Duration::from_millis(200))
         // A failed reload leaves the old value in place, but never for longer than this.
         .expire_after_write(Duration::from_secs(3600))
-        .refresh_ahead()
+        .load_timeout(Duration::from_secs(5))
         .record_stats()
-        .build_loading(read_config)?;
-    println!(
-        "at start: rate_limit = {}",
-        configs.get(&path).await?.rate_limit
-    );
-    // From here on the cache reloads the file by itself, whether or not anyone reads the value.
-    configs.keep_fresh(&path, true);
+        .build_value(move || read_config(source.clone()))?;
+    println!("at start: rate_limit = {}", config.get().await?.rate_limit);
 
     std::fs::write(&path, "rate_limit = lots")?;
-    wait_until(|| configs.stats().refresh_failures() >= 2).await;
-    let entry = configs.get_entry(&path).await?;
-    println!(
-        "source broken: rate_limit = {}, stale: {}, {:.1?} old, {} reloads failed",
-        entry.value().rate_limit,
-        entry.is_stale(),
-        entry.age(),
-        configs.stats().refresh_failures(),
-    );
-
-    std::fs::write(&path, "rate_limit = 250")?;
-    // Iteration does not count as a read, so the reload that ends this wait is the cache's own.
-    wait_until(|| configs.iter().any(|(_, config)| config.rate_limit != 100)).await;
-    println!(
-        "source mended: rate_limit = {}",
-        configs.get(&path).await?.rate_limit
-    );
-    Ok(())
-}
-
-async fn wait_until(done: impl Fn() -> bool) {
-    while !done() {
+    while config.stats().refresh_failures() < 2 {
         sleep(Duration::from_millis(20)).await;
     }
+    let old = config.get_if_present().context("it has expired")?;
+    let failures = config.stats().refresh_failures();
+    println!(
+        "source broken: rate_limit = {}, {failures} reloads failed",
+        old.rate_limit
+    );
+
+    // Nobody reads the value now: the reload that ends this wait is the cache's own.
+    let mut changes = config.subscribe();
+    std::fs::write(&path, "rate_limit = 250")?;
+    changes.changed().await?;
+    let new = changes.borrow().clone().context("it has expired")?;
+    println!("source mended: rate_limit = {}", new.rate_limit);
+    Ok(())
 }

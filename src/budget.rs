@@ -10,6 +10,9 @@ pub(crate) trait Budget: Send + Sync {
     /// Waits until no other writer under this budget has a turn.
     fn turn(&self) -> Box<dyn Turn + '_>;
 
+    /// The weight that is free now.
+    fn room(&self) -> u64;
+
     /// Hears of a lookup that found nothing.
     fn missed(&self, hash: u32);
 

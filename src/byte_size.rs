@@ -19,6 +19,8 @@ const TIMES: usize = 8 + 8 + 8;
 const DEADLINE: usize = 8;
 /// A weak value's hold, its count of holders, and its place in the table of those counts.
 const WEAK_HOLD: usize = 16 + 16 + 24 + 26;
+/// An entry's list of tags, and the place of one tag in the index.
+const TAGS: usize = 32 + 8 + 40;
 /// Arrays have one spare place in this many: they grow in steps, and a shard keeps some of the
 /// room that it has had.
 const USED_PER_SPARE: usize = 8;
@@ -26,7 +28,8 @@ const USED_PER_SPARE: usize = 8;
 /// # Limits in bytes
 ///
 /// Keys and values are measured by the [`GetSize`] trait of the `get-size2` crate, version 0.12,
-/// which covers the standard library and `Bytes`, and has a derive for your own types.
+/// which covers the standard library and `Bytes`, and has a derive for your own types. The
+/// derive looks for a crate of that name: depend on it, or give this crate the name as below.
 impl<K: GetSize, V: GetSize, S> CacheBuilder<K, V, S> {
     /// Keeps the memory of the keys, the values and the cache's own tables within about `bytes`.
     ///
@@ -34,16 +37,19 @@ impl<K: GetSize, V: GetSize, S> CacheBuilder<K, V, S> {
     /// later `max_weight`, such as one from a configuration file, is in bytes too.
     ///
     /// ```
-    /// #[derive(Clone, get_size2::GetSize)]
+    /// extern crate samovar as get_size2; // in `main.rs` or `lib.rs`
+    ///
+    /// #[derive(Clone, samovar::GetSize)]
     /// struct Page {
     ///     title: String,
     ///     body: Vec<u8>,
     /// }
     ///
+    /// # fn main() -> Result<(), samovar::BuildError> {
     /// let pages = samovar::CacheBuilder::new().max_bytes(64 << 20).build()?;
     /// pages.insert(1, Page { title: "Tea".into(), body: vec![0; 5_000] });
     /// assert!((5_000..5_200).contains(&pages.weighted_size()));
-    /// # Ok::<(), samovar::BuildError>(())
+    /// # Ok(()) }
     /// ```
     pub fn max_bytes(self, bytes: u64) -> Self {
         self.max_weight(bytes).weigh_bytes()
@@ -98,6 +104,7 @@ fn overhead<K, V>(callbacks: &Callbacks<K, V>, settings: &Settings) -> usize {
         (idles, DEADLINE),
         (own_refresh, DEADLINE),
         (callbacks.weak_hold.is_some(), WEAK_HOLD),
+        (callbacks.tags.is_some(), TAGS),
     ];
     let optional = optional.map(|(used, bytes)| if used { bytes } else { 0 });
     let slot = size_of::<(K, V, [u64; SLOT_HEADER / 8])>();

@@ -2,10 +2,13 @@
 
 use crate::removal::notifier::Listener;
 use crate::table::shard::WeakHold;
+use std::sync::Arc;
 use std::time::Duration;
 
 type Measure<K, V, T> = Box<dyn Fn(&K, &V) -> T + Send + Sync>;
 type Adjust<K, V> = Box<dyn Fn(&K, &V, Duration) -> Duration + Send + Sync>;
+/// Shared, since a tier asks it too.
+pub(crate) type Tagger<K, V> = Arc<dyn Fn(&K, &V) -> Vec<String> + Send + Sync>;
 
 pub(crate) struct Callbacks<K, V> {
     pub(crate) weigher: Option<Measure<K, V, u64>>,
@@ -13,6 +16,7 @@ pub(crate) struct Callbacks<K, V> {
     pub(crate) expire_on_update: Option<Adjust<K, V>>,
     pub(crate) expire_on_read: Option<Adjust<K, V>>,
     pub(crate) refresh_on_write: Option<Measure<K, V, Duration>>,
+    pub(crate) tags: Option<Tagger<K, V>>,
     pub(crate) listener: Option<Listener<K, V>>,
     /// Set for weak values. It is the crate's own, and runs under a shard's lock.
     pub(crate) weak_hold: Option<Measure<K, V, Box<dyn WeakHold>>>,
@@ -26,6 +30,7 @@ impl<K, V> Default for Callbacks<K, V> {
             expire_on_update: None,
             expire_on_read: None,
             refresh_on_write: None,
+            tags: None,
             listener: None,
             weak_hold: None,
         }
@@ -37,6 +42,7 @@ impl<K, V> Callbacks<K, V> {
     #[inline]
     pub(crate) fn inspect_writes(&self) -> bool {
         self.weigher.is_some()
+            || self.tags.is_some()
             || self.expire_on_create.is_some()
             || self.expire_on_update.is_some()
             || self.refresh_on_write.is_some()
@@ -73,6 +79,7 @@ impl<K: 'static, V: 'static> Callbacks<K, V> {
             expire_on_update: adjust(self.expire_on_update),
             expire_on_read: adjust(self.expire_on_read),
             refresh_on_write: measure(self.refresh_on_write, peek),
+            tags: (self.tags).map(|f| Arc::new(move |key: &K, held: &W| f(key, peek(held))) as _),
             weak_hold: measure(self.weak_hold, peek),
             listener: self
                 .listener

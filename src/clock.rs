@@ -62,6 +62,9 @@ const COARSE_LAG: Nanos = 100_000_000;
 /// An idle deadline is set this much late, so that a hot entry is not written on every hit.
 const IDLE_SLACK: Nanos = 500_000;
 
+/// A user's clock may jump without notice, so a sleep for one of its deadlines is cut to this.
+const CUSTOM_CLOCK_SLEEP: Duration = Duration::from_secs(1);
+
 /// No runtime has been seen, or the last one is gone.
 const UNSETTLED: u8 = 0;
 /// Time may be paused or may be the user's.
@@ -103,13 +106,30 @@ impl Timekeeper {
     }
 
     pub(crate) fn now(&self) -> Nanos {
-        let now = match &self.custom {
+        self.moment(self.instant())
+    }
+
+    #[inline]
+    pub(crate) fn instant(&self) -> Instant {
+        match &self.custom {
             Some(clock) => clock.now(),
             None => rt::now(),
-        };
+        }
+    }
+
+    #[inline]
+    pub(crate) fn moment(&self, now: Instant) -> Nanos {
         match now.checked_duration_since(self.origin) {
             Some(since) => ORIGIN.saturating_add(nanos(since)).min(LAST_MOMENT),
             None => ORIGIN.saturating_sub(nanos(self.origin - now)).max(1),
+        }
+    }
+
+    /// How long to sleep before looking whether `moment` has come.
+    pub(crate) fn pause_until(&self, moment: Nanos) -> Duration {
+        match remaining(moment, self.now()) {
+            pause if self.is_custom() && moment != NEVER => pause.min(CUSTOM_CLOCK_SLEEP),
+            pause => pause,
         }
     }
 
@@ -141,7 +161,7 @@ impl Timekeeper {
         }
     }
 
-    pub(crate) fn is_custom(&self) -> bool {
+    fn is_custom(&self) -> bool {
         self.custom.is_some()
     }
 

@@ -2,7 +2,8 @@
 //!
 //! An [`AsyncLoadingCache`] loads each missing key once however many callers want it, serves the
 //! old value while one task refreshes it, and never stores a load over an invalidation. An
-//! [`AsyncCache`] does the same with a loader from each call site. [`CacheBuilder`] makes both.
+//! [`AsyncCache`] does the same with a loader from each call site. A [`CachedValue`] keeps one
+//! value fresh. [`CacheBuilder`] makes all three.
 //!
 //! ```
 //! use samovar::CacheBuilder;
@@ -30,13 +31,14 @@
 //! | --- | --- |
 //! | `tracing` (default) | a span for each load, and warnings for failed refreshes and panics |
 //! | `metrics` | statistics through the `metrics` crate |
-//! | `serde` | settings from a configuration file |
+//! | `serde` | settings from a configuration file; snapshots and statistics that can be stored |
 //! | `byte-size` | limits in bytes without a weigher |
 //! | `tower` | a caching layer for any `tower::Service` |
 //! | `http` | a shared HTTP cache as a layer |
 //! | `disk`, `redis` | tiers behind the memory cache |
 #![cfg_attr(docsrs, feature(doc_cfg))]
 
+mod blocking;
 mod bounds;
 mod budget;
 mod builder;
@@ -59,10 +61,12 @@ mod loader;
 mod metrics;
 #[cfg(feature = "tower")]
 pub mod middleware;
+mod pair;
 mod policy;
 mod pool;
 mod removal;
 mod runtime;
+mod snapshot;
 mod stats;
 mod store;
 mod sync;
@@ -77,19 +81,29 @@ mod weak;
 /// The attribute that an implementation of [`CacheLoader`] needs.
 pub use async_trait::async_trait;
 pub use builder::CacheBuilder;
-pub use cache::{AsyncCache, AsyncLoadingCache, Iter, Refresh};
+pub use cache::{AsyncCache, AsyncLoadingCache, CachedValue, Iter, Refresh};
 pub use change::Change;
 pub use clock::Clock;
 #[cfg(feature = "serde")]
 pub use config::CacheConfig;
 pub use entry::Entry;
+pub use equivalent::Equivalent;
 pub use error::{BuildError, LoadError};
+/// The trait and the derive behind [`max_bytes`](CacheBuilder::max_bytes), which has an example.
+#[cfg(feature = "byte-size")]
+pub use get_size2::{self, GetSize};
+/// What the derive's code names, for a crate that calls this one `get_size2`.
+#[cfg(feature = "byte-size")]
+#[doc(hidden)]
+pub use get_size2::{__private, GetSizeTracker};
 pub use hasher::{DefaultHashBuilder, DefaultHasher};
 pub use hot_keys::HotKey;
 pub use loader::CacheLoader;
+pub use pair::Pair;
 pub use policy::{Eviction, ParseEvictionError};
 pub use pool::{GiveWay, Pool, PoolBuilder, Share};
 pub use removal::{RemovalCause, RemovalEvents, removal_channel};
+pub use snapshot::Snapshot;
 pub use stats::Stats;
 
 // Tests that check private invariants, and so are compiled into the crate.

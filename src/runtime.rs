@@ -1,5 +1,6 @@
 //! What the cache needs of the tokio runtime that its caller is on, whatever state that is in.
 
+use crate::blocking;
 use crate::sync::rt::{self, Handle, Sleep};
 use futures_util::FutureExt;
 use std::cell::Cell;
@@ -52,6 +53,11 @@ impl Runtime {
 
 pub(crate) fn handle() -> Option<Handle> {
     Handle::try_current().ok()
+}
+
+/// Whether a [`Timer`] that the caller polls will wake it.
+pub(crate) fn has_timer() -> bool {
+    Runtime::current().is_some() || blocking::is_blocking()
 }
 
 /// Runs `work` on the caller's runtime. Without one that is running, drops it.
@@ -119,6 +125,9 @@ impl Timer {
         loop {
             if at <= rt::now() {
                 return Poll::Ready(Ok(()));
+            }
+            if blocking::wake_at(at, cx) {
+                return Poll::Pending;
             }
             let is_new = self.sleep.is_none();
             let sleep = match &mut self.sleep {

@@ -1,6 +1,6 @@
 //! Counters of what a cache has done.
 
-use crate::RemovalCause;
+use crate::removal::RemovalCause;
 use crate::sync::{Striped, thread_index};
 use std::fmt;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -69,6 +69,9 @@ impl Counters {
 
 /// What a cache has done since it was built. All zero without
 /// [`record_stats`](crate::CacheBuilder::record_stats).
+///
+/// With the feature `serde` it serializes to a field for each method, with `load_time` in seconds as
+/// `load_time_seconds`, and `removals` as a table by cause.
 ///
 /// ```
 /// let cache = samovar::CacheBuilder::new().record_stats().build()?;
@@ -142,6 +145,27 @@ impl Stats {
     /// Values that left the cache for this cause.
     pub fn removals(&self, cause: RemovalCause) -> u64 {
         self.get(Counter::Removals(cause))
+    }
+}
+
+#[cfg(feature = "serde")]
+impl serde::Serialize for Stats {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        use serde::ser::SerializeStruct;
+        let removals = RemovalCause::ALL.map(|cause| (cause.label(), self.removals(cause)));
+        let mut stats = serializer.serialize_struct("Stats", 11)?;
+        stats.serialize_field("hits", &self.hits())?;
+        stats.serialize_field("misses", &self.misses())?;
+        stats.serialize_field("hit_ratio", &self.hit_ratio())?;
+        stats.serialize_field("joined_loads", &self.joined_loads())?;
+        stats.serialize_field("load_successes", &self.load_successes())?;
+        stats.serialize_field("load_failures", &self.load_failures())?;
+        stats.serialize_field("load_time_seconds", &self.load_time().as_secs_f64())?;
+        stats.serialize_field("refreshes", &self.refreshes())?;
+        stats.serialize_field("refresh_failures", &self.refresh_failures())?;
+        stats.serialize_field("stale_served", &self.stale_served())?;
+        stats.serialize_field("removals", &std::collections::BTreeMap::from(removals))?;
+        stats.end()
     }
 }
 

@@ -2,7 +2,7 @@
 
 use super::CacheBuilder;
 use super::settings::{LoaderKind, Settings};
-use crate::cache::{AsyncCache, AsyncLoadingCache};
+use crate::cache::{AsyncCache, AsyncLoadingCache, CachedValue};
 use crate::callbacks::Callbacks;
 use crate::clock::{NEVER, nanos};
 use crate::error::BuildError;
@@ -43,7 +43,8 @@ where
     }
 
     /// Builds a cache that loads and reloads with `load`. Its future outlives the call, so it must
-    /// own what it uses: clone a handle before the `async move` block.
+    /// own what it uses: clone a handle before the `async move` block, or use
+    /// [`build_with_closure`](Self::build_with_closure).
     ///
     /// ```
     /// use std::sync::Arc;
@@ -69,6 +70,30 @@ where
     {
         self.assemble(Source::from_fn(load), LoaderKind::Closure)
             .map(AsyncLoadingCache::new)
+    }
+
+    /// As [`build_loading`](Self::build_loading), for an async closure that uses what it has
+    /// captured. Each load gets a clone of the closure, so capture handles that are cheap to clone.
+    ///
+    /// ```
+    /// # #[tokio::main(flavor = "current_thread")]
+    /// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// let menu = std::sync::Arc::new(vec!["tea", "jam"]);
+    /// let dishes = samovar::CacheBuilder::new()
+    ///     .build_with_closure(async move |row: usize| menu.get(row).copied().ok_or("no such dish"))?;
+    /// assert_eq!(dishes.get(&1).await?, "jam");
+    /// # Ok(()) }
+    /// ```
+    pub fn build_with_closure<F, Fut, E>(
+        self,
+        load: F,
+    ) -> Result<AsyncLoadingCache<K, V, E, S>, BuildError>
+    where
+        F: FnOnce(K) -> Fut + Clone + Send + Sync + 'static,
+        Fut: Future<Output = Result<V, E>> + Send + 'static,
+        E: Send + Sync + 'static,
+    {
+        self.build_loading(move |key| load.clone()(key))
     }
 
     /// Builds a cache that loads with a [`CacheLoader`], which has an example.
@@ -132,6 +157,24 @@ where
             store,
             settings.load_settings(source),
         )))
+    }
+}
+
+impl<V: Clone + Send + Sync + 'static> CacheBuilder<(), V> {
+    /// Builds a [`CachedValue`], which has an example, and starts its first load.
+    pub fn build_value<F, Fut, E>(self, load: F) -> Result<CachedValue<V, E>, BuildError>
+    where
+        F: Fn() -> Fut + Send + Sync + 'static,
+        Fut: Future<Output = Result<V, E>> + Send + 'static,
+        E: Send + Sync + 'static,
+    {
+        if self.settings.without_background_task {
+            return Err(BuildError::Conflict {
+                setting: "build_value",
+                other: "without_background_task",
+            });
+        }
+        self.build_loading(move |()| load()).map(CachedValue::new)
     }
 }
 

@@ -105,6 +105,27 @@ impl<K, V, S> CacheBuilder<K, V, S> {
         self
     }
 
+    /// Gives each value tags as it is written, for
+    /// [`invalidate_tag`](crate::AsyncCache::invalidate_tag).
+    ///
+    /// A value may have 128 tags of 1,024 bytes each. One that has more, or for which `tags` panics,
+    /// is not stored: a warning says why, and it is reported as [`RemovalCause::Size`].
+    ///
+    /// ```
+    /// let pages = samovar::CacheBuilder::new()
+    ///     .tags(|(tenant, _path): &(&str, &str), _page| vec![tenant.to_string()])
+    ///     .build()?;
+    /// pages.insert(("acme", "/"), "Welcome");
+    /// pages.insert(("zenith", "/"), "Hello");
+    /// pages.invalidate_tag("acme");
+    /// assert_eq!(pages.entry_count(), 1);
+    /// # Ok::<(), samovar::BuildError>(())
+    /// ```
+    pub fn tags(mut self, tags: impl Fn(&K, &V) -> Vec<String> + Send + Sync + 'static) -> Self {
+        self.callbacks.tags = Some(Arc::new(tags));
+        self
+    }
+
     /// Chooses who is evicted. The default, W-TinyLFU, suits nearly every workload.
     pub fn eviction(mut self, eviction: Eviction) -> Self {
         self.settings.eviction = eviction;

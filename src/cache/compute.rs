@@ -3,6 +3,7 @@
 use super::AsyncCache;
 use crate::change::Change;
 use crate::error::LoadError;
+use crate::load::call::Failure;
 use std::hash::{BuildHasher, Hash};
 
 impl<K, V, S> AsyncCache<K, V, S>
@@ -42,12 +43,42 @@ where
         Fut: Future<Output = Result<Change<V>, E>> + Send + 'static,
         E: Send + Sync + 'static,
     {
-        let result = self.loads().compute(key, compute).await;
-        // No other caller's error can come this way, so the type is right.
-        result.map_err(|failure| {
-            failure
-                .convert(|error| error.downcast().ok())
-                .unwrap_or(LoadError::Cancelled)
-        })
+        self.loads().compute(key, compute).await.map_err(own_error)
     }
+
+    /// As [`compute`](Self::compute), for a closure that borrows. It runs inside this future, so if
+    /// that is dropped in mid-compute, the entry is removed: the source may have changed.
+    ///
+    /// ```
+    /// use samovar::{CacheBuilder, Change};
+    ///
+    /// # #[tokio::main(flavor = "current_thread")]
+    /// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// let (cups, mut log) = (CacheBuilder::new().build()?, Vec::new());
+    /// let pour = async |old: Option<u32>| {
+    ///     log.push(old);
+    ///     Ok::<_, std::io::Error>(Change::Put(1))
+    /// };
+    /// assert_eq!(cups.compute_scoped("tea", pour).await?, Some(1));
+    /// assert_eq!(log, [None]);
+    /// # Ok(()) }
+    /// ```
+    pub async fn compute_scoped<F, Fut, E>(
+        &self,
+        key: K,
+        compute: F,
+    ) -> Result<Option<V>, LoadError<E>>
+    where
+        F: FnOnce(Option<V>) -> Fut,
+        Fut: Future<Output = Result<Change<V>, E>>,
+        E: Send + Sync + 'static,
+    {
+        let result = self.loads().compute_in_place(key, compute).await;
+        result.map_err(own_error)
+    }
+}
+
+/// No other caller's error can come from a compute, so the type is right.
+fn own_error<E: Send + Sync + 'static>(failure: Failure) -> LoadError<E> {
+    (failure.convert(|error| error.downcast().ok())).unwrap_or(LoadError::Cancelled)
 }

@@ -1,6 +1,6 @@
 //! Walking over a cache's entries.
 
-use super::AsyncCache;
+use super::{AsyncCache, AsyncLoadingCache};
 use crate::hasher::DefaultHashBuilder;
 use crate::table::Cursor;
 use std::fmt;
@@ -36,6 +36,34 @@ where
             cache: self,
             cursor: Cursor::default(),
         }
+    }
+}
+
+impl<'a, K, V, S> IntoIterator for &'a AsyncCache<K, V, S>
+where
+    K: Hash + Eq + Clone + Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
+    S: BuildHasher + Send + Sync + 'static,
+{
+    type Item = (K, V);
+    type IntoIter = Iter<'a, K, V, S>;
+
+    fn into_iter(self) -> Self::IntoIter {
+        self.iter()
+    }
+}
+
+impl<'a, K, V, E, S> IntoIterator for &'a AsyncLoadingCache<K, V, E, S>
+where
+    K: Hash + Eq + Clone + Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
+    S: BuildHasher + Send + Sync + 'static,
+{
+    type Item = (K, V);
+    type IntoIter = Iter<'a, K, V, S>;
+
+    fn into_iter(self) -> Self::IntoIter {
+        self.iter()
     }
 }
 

@@ -1,6 +1,7 @@
 //! The cache that has its own loader.
 
 use super::AsyncCache;
+use crate::bounds::Query;
 use crate::clock::nanos;
 use crate::entry::Entry;
 use crate::error::LoadError;
@@ -81,11 +82,16 @@ where
     /// # Ok(()) }
     /// ```
     #[inline]
-    pub async fn get<Q>(&self, key: &Q) -> Result<V, LoadError<E>>
+    pub fn get<Q>(&self, key: &Q) -> impl Future<Output = Result<V, LoadError<E>>>
     where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
+        self.query(key)
+    }
+
+    #[inline]
+    pub(super) async fn query<Q: Query<K> + ?Sized>(&self, key: &Q) -> Result<V, LoadError<E>> {
         let hash = self.store().hash(key);
         if let Some(value) = self.lookup(hash, key) {
             return Ok(value);
@@ -133,10 +139,9 @@ where
         >,
     >
     where
-        K: Borrow<Q>,
-        Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
+        Q: Query<K> + ?Sized,
     {
-        let (loads, work) = (self.loads(), move || Work::Key(key.to_owned(), None));
+        let (loads, work) = (self.loads(), move || Work::Key(key.to_key(), None));
         let terms = loads.terms();
         match loads.begin(hash, key, &terms, work, Some(cx)) {
             Step::Ready(Ok(entry)) => Ok(part(entry)),
@@ -237,7 +242,8 @@ where
     /// the mark off. Returns whether there is an entry.
     ///
     /// It needs a refresh interval and the background task. The mark ends with the entry, so
-    /// [`pin`](AsyncCache::pin) it too if it must not be evicted.
+    /// [`pin`](AsyncCache::pin) it too if it must not be evicted. For a value that must also
+    /// outlast an outage, use a [`CachedValue`](crate::CachedValue).
     ///
     /// ```
     /// use std::time::Duration;

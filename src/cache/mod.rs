@@ -1,19 +1,27 @@
-//! The two cache handles.
+//! The public handles.
 
+mod atomic;
 mod compute;
+mod equivalent;
 mod iter;
 mod loading;
 mod operate;
+mod value;
+mod warm;
 
 pub use iter::Iter;
 pub use loading::{AsyncLoadingCache, Refresh};
+pub use value::CachedValue;
 
+use crate::blocking::block_on;
+use crate::bounds::Query;
 use crate::entry::Entry;
 use crate::error::LoadError;
 use crate::hasher::DefaultHashBuilder;
 use crate::load::Loads;
 use crate::load::results::LoadingStore;
 use crate::table::ids::KeyHash;
+use ::equivalent::Equivalent;
 use std::borrow::Borrow;
 use std::fmt;
 use std::hash::{BuildHasher, Hash};
@@ -117,6 +125,45 @@ where
         Fut: Future<Output = Result<V, E>>,
         E: Send + Sync + 'static,
     {
+        self.query_or_load(key, load)
+    }
+
+    /// As [`get_or_load`](Self::get_or_load), for plain threads and rayon. It shares loads with
+    /// async callers, needs no runtime, and blocks, so do not call it in async code.
+    ///
+    /// [`load_timeout`](crate::CacheBuilder::load_timeout) ends a wait for another caller's load, or
+    /// for a place under the limit. It cannot stop `load` itself.
+    ///
+    /// ```
+    /// let primes = samovar::CacheBuilder::new().max_entries(100).build()?;
+    /// let is_prime = || Ok::<_, std::io::Error>((2..97).all(|n| 97 % n != 0));
+    /// assert!(primes.blocking_get_or_load(&97, is_prime)?);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn blocking_get_or_load<Q, F, E>(&self, key: &Q, load: F) -> Result<V, LoadError<E>>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
+        F: FnOnce() -> Result<V, E>,
+        E: Send + Sync + 'static,
+    {
+        let hash = self.store().hash(key);
+        if let Some(value) = self.lookup(hash, key) {
+            return Ok(value);
+        }
+        let mut load = Some(|| std::future::ready(load()));
+        block_on(self.loads().load_borrowed(hash, key, &mut load)).map(Entry::into_value)
+    }
+
+    #[inline]
+    fn query_or_load<Q: Query<K> + ?Sized, E: Send + Sync + 'static, Fut>(
+        &self,
+        key: &Q,
+        load: impl FnOnce() -> Fut,
+    ) -> impl Future<Output = Result<V, LoadError<E>>>
+    where
+        Fut: Future<Output = Result<V, E>>,
+    {
         // Not an `async fn`, which would hold `load` twice.
         let mut load = Some(load);
         async move {
@@ -132,11 +179,7 @@ where
     }
 
     #[inline]
-    fn lookup<Q>(&self, hash: KeyHash, key: &Q) -> Option<V>
-    where
-        K: Borrow<Q>,
-        Q: Eq + ?Sized,
-    {
+    fn lookup<Q: Equivalent<K> + ?Sized>(&self, hash: KeyHash, key: &Q) -> Option<V> {
         match self.store().get_quickly(hash, key, V::clone) {
             None => self.lookup_fully(hash, key),
             found => found,
@@ -144,11 +187,7 @@ where
     }
 
     #[inline(never)]
-    fn lookup_fully<Q>(&self, hash: KeyHash, key: &Q) -> Option<V>
-    where
-        K: Borrow<Q>,
-        Q: Eq + ?Sized,
-    {
+    fn lookup_fully<Q: Equivalent<K> + ?Sized>(&self, hash: KeyHash, key: &Q) -> Option<V> {
         self.loads().hit(hash, key, self.store().get(hash, key))
     }
 
@@ -202,7 +241,7 @@ where
     /// # Ok::<(), samovar::BuildError>(())
     /// ```
     pub fn insert(&self, key: K, value: V) {
-        self.loads().insert(key, value, None);
+        (self.loads()).write(key, |store, key| store.insert(key, value, None));
     }
 
     /// As [`insert`](Self::insert), for a value that expires after `ttl`, whatever
@@ -221,7 +260,7 @@ where
     /// # Ok(()) }
     /// ```
     pub fn insert_with_ttl(&self, key: K, value: V, ttl: Duration) {
-        self.loads().insert(key, value, Some(ttl));
+        (self.loads()).write(key, |store, key| store.insert(key, value, Some(ttl)));
     }
 
     /// Removes `key`. Once this returns, no load that began earlier can store a value for it, and
@@ -256,6 +295,15 @@ where
     pub fn invalidate_all(&self) {
         self.store().invalidate_all();
         self.loads().forget_failures();
+    }
+
+    /// As [`invalidate`](Self::invalidate), for the entries that have `tag` among their
+    /// [`tags`](crate::CacheBuilder::tags), which has an example. It visits only those.
+    ///
+    /// A load or a compute in flight goes on, and is stored unless its value has the tag. In that
+    /// case, callers that have joined it since this call load again.
+    pub fn invalidate_tag(&self, tag: &str) {
+        self.store().invalidate_tag(tag);
     }
 
     /// As [`invalidate`](Self::invalidate), for the entries that `matches`. It visits every entry

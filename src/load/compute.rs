@@ -53,6 +53,21 @@ impl<K: Key, V: Value, S: Hashing> Loads<K, V, S> {
         result.unwrap_or(Err(LoadError::Cancelled))
     }
 
+    /// As [`Loads::compute`], in the caller's own future.
+    pub(crate) async fn compute_in_place<E, Fut>(
+        &self,
+        key: K,
+        compute: impl FnOnce(Option<V>) -> Fut,
+    ) -> Result<Option<V>, Failure>
+    where
+        Fut: Future<Output = Result<Change<V>, E>>,
+        E: Send + Sync + 'static,
+    {
+        let computing = self.begin_compute(key).await?;
+        let _edge = recursion::wait_for(|| Arc::new(computing.id));
+        computing.run(compute).await
+    }
+
     /// Waits for the computes before this one, and for any load of the key.
     async fn begin_compute(&self, key: K) -> Result<Computing<K, V, S>, Failure> {
         let (store, key, terms) = (self.store(), Arc::new(key), self.terms());

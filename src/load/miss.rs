@@ -9,7 +9,7 @@ use super::wait::{Joined, Waited};
 use crate::bounds::{Hashing, Key, Query, Value};
 use crate::entry::Entry;
 use crate::error::LoadError;
-use crate::runtime::{Runtime, Timer, is_shut_down};
+use crate::runtime::{Timer, has_timer, is_shut_down};
 use crate::stats::Counter;
 use crate::store::claim::Claimed;
 use crate::table::claims::Purpose;
@@ -166,11 +166,11 @@ impl<K: Key, V: Value, S: Hashing> Loads<K, V, S> {
     }
 
     /// Ends when a caller would rather have an old value. The load then has to go on without it,
-    /// which takes a runtime.
+    /// on a runtime or with another caller.
     #[inline]
     pub(super) fn patience(&self) -> Timer {
         match self.stale_if_slow {
-            Some(patience) if Runtime::current().is_some() => Timer::after(patience),
+            Some(patience) if has_timer() => Timer::after(patience),
             _ => Timer::at(None),
         }
     }

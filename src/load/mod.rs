@@ -20,11 +20,12 @@ pub(crate) mod source;
 mod wait;
 
 use crate::bounds::{Hashing, Key, Value};
-use crate::runtime::Runtime;
+use crate::runtime;
 use crate::store::read::Lookup;
 use crate::trace::WarnOnce;
 use equivalent::Equivalent;
 use failures::{FailureRules, Failures};
+use futures_util::FutureExt;
 use results::{LoadingStore, Results};
 use scheduler::queue::Limits;
 use scheduler::{Scheduler, Terms};
@@ -83,11 +84,7 @@ impl<K: Key, V: Value, S: Hashing> Loads<K, V, S> {
     /// The terms of a request made now.
     #[inline]
     pub(crate) fn terms(&self) -> Terms {
-        if let Some(warning) = self
-            .no_timer
-            .as_ref()
-            .filter(|_| Runtime::current().is_none())
-        {
+        if let Some(warning) = self.no_timer.as_ref().filter(|_| !runtime::has_timer()) {
             let what = "a load outside a tokio runtime has no timer, so `load_timeout`, \
                         `batch_loads` and `stale_if_slow` do not apply to it";
             warning.warn(self.store().name(), what, "no runtime");
@@ -114,13 +111,25 @@ impl<K: Key, V: Value, S: Hashing> Loads<K, V, S> {
         }
     }
 
-    #[inline]
-    pub(crate) fn insert(&self, key: K, value: V, lifetime: Option<Duration>) {
+    /// Makes a write that leaves `key` with a value, and then forgets its failure.
+    #[inline(always)]
+    pub(crate) fn write<T>(&self, key: K, write: impl FnOnce(&LoadingStore<K, V, S>, K) -> T) -> T {
         let remembered = self.results.failures.as_ref().map(|_| key.clone());
-        self.store().insert(key, value, lifetime);
+        let output = write(self.store(), key);
         if let Some(key) = remembered {
             self.forget_failure(&key);
         }
+        output
+    }
+
+    /// Runs `work` on the caller's runtime, until the cache is closed or that runtime stands idle.
+    pub(crate) fn spawn(&self, work: impl Future + Send + 'static) {
+        (self.scheduler.jobs()).spawn(Box::pin(work.map(drop)), None, None);
+    }
+
+    /// Has the caller's runtime look out for work that is stuck on an idle one.
+    pub(crate) fn watch_runtimes(&self) {
+        self.scheduler.jobs().watch();
     }
 
     pub(crate) async fn run_pending(&self) {

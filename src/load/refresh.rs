@@ -15,7 +15,6 @@ use crate::store::read::Lookup;
 use crate::table::claims::Purpose;
 use crate::table::ids::KeyHash;
 use equivalent::Equivalent;
-use futures_util::FutureExt;
 use std::sync::Arc;
 
 impl<K: Key, V: Value, S: Hashing> Loads<K, V, S> {
@@ -68,7 +67,7 @@ impl<K: Key, V: Value, S: Hashing> Loads<K, V, S> {
             // It has to start even if the caller does not await it.
             let step = Step::Pending(Pending::Listener);
             let start = Arc::clone(self).follow_refresh::<E>(key.clone(), terms, step);
-            (self.scheduler.jobs()).spawn(Box::pin(start.map(drop)), None, None);
+            self.spawn(start);
         }
         Arc::clone(self).follow_refresh(key, terms, step)
     }

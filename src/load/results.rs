@@ -45,7 +45,7 @@ impl<K: Key, V: Value, S: Hashing> Results<K, V, S> {
         // A compute cut short may or may not have changed the source.
         let fill = match ticket.purpose {
             Purpose::Compute => Fill::Remove,
-            Purpose::Load | Purpose::Reload | Purpose::Refresh => Fill::Nothing,
+            _ => Fill::Nothing,
         };
         (self.store).settle(ticket, fill, |flight| flight.end(|| None));
     }

@@ -49,7 +49,7 @@ pub(super) enum Waited<V> {
     Ended(Result<V, Failure>),
     /// The wait itself has failed: its time is up, or it would never end.
     Failed(Failure),
-    /// Its owner gave up, or it was a compute.
+    /// Its owner gave up, it was a compute, or its value may be too old for this caller.
     Abandoned {
         was_own: bool,
     },
@@ -208,6 +208,10 @@ impl<K: Key, V: Value, S: Hashing> Future for Wait<'_, K, V, S> {
         loop {
             this.job.take_if(|job| job.as_mut().poll(cx).is_ready());
             match this.joined.waiter.look(cx, || runtime::handle().is_some()) {
+                // If the value was stored, the caller finds it when it looks again.
+                Found::Outcome(Some(Ok(_))) if this.joined.ticket.is_late => {
+                    return Poll::Ready(Waited::Abandoned { was_own: false });
+                }
                 Found::Outcome(Some(result)) => return Poll::Ready(Waited::Ended(result)),
                 Found::Outcome(None) => {
                     let was_own = this.joined.is_own;

@@ -76,6 +76,11 @@ pub(crate) trait Policy: Send {
     /// The total weight held.
     fn weight(&self) -> u128;
 
+    /// About how many of a held entry's recent [`Hits`] the policy has collected.
+    fn collected_hits(&self, _id: EntryId) -> u8 {
+        0
+    }
+
     /// Up to `limit` entries, the one most worth keeping first.
     fn hottest(&self, limit: usize) -> Vec<EntryId>;
 

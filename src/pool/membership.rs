@@ -53,6 +53,10 @@ impl Budget for Membership {
         Box::new(PoolTurn::take(&self.pool.0, Some(self.id)))
     }
 
+    fn room(&self) -> u64 {
+        (self.pool.max_weight()).saturating_sub(self.pool.weighted_size())
+    }
+
     fn missed(&self, hash: u32) {
         if let Some(ghosts) = &self.ghosts {
             ghosts.lock().missed(hash);

@@ -9,6 +9,7 @@ use crate::table::claims::{Channel, Claim, Purpose, Standing};
 use crate::table::ids::KeyHash;
 use crate::table::record::Flag;
 use crate::table::shard::{Measures, NewValue, Shard};
+use crate::table::tags::Outdated;
 use crate::times::{Event, Times, Write};
 use equivalent::Equivalent;
 
@@ -18,6 +19,8 @@ pub(crate) struct Ticket {
     hash: KeyHash,
     pub(crate) serial: u64,
     pub(crate) purpose: Purpose,
+    /// For a waiter: whether it joined after a tag was invalidated that the value may have.
+    pub(crate) is_late: bool,
 }
 
 impl Ticket {
@@ -61,7 +64,7 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
         own: impl Fn() -> K,
         purpose: Purpose,
     ) -> Claimed<V, C::Waiter> {
-        if purpose == Purpose::Load && !self.notifier.has_listener() {
+        if purpose == Purpose::Load && self.plain_claims {
             let mut shard = self.table.write(self.table.shard_of(hash));
             if shard.find(hash.short(), key).is_none() && !shard.claims().is_held(hash.short(), key)
             {
@@ -84,7 +87,14 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
             hash,
             serial,
             purpose,
+            is_late: false,
         }
+    }
+
+    /// Must follow each [`Store::grant`] in a cache with tags, under the same lock.
+    fn open_for_tags(&self, ticket: Ticket) -> Ticket {
+        self.tags.iter().for_each(|tags| tags.open(ticket.serial));
+        ticket
     }
 
     /// As [`Store::claim`], for a key that may have an entry, another claim or a removal to report.
@@ -101,6 +111,7 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
                 hash,
                 serial: claim.serial,
                 purpose: claim.purpose,
+                is_late: (self.tags.as_ref()).is_some_and(|tags| tags.has_news_for(claim.serial)),
             };
             Claimed::Held(ticket, claim.channel.get_or_insert_default().join())
         };
@@ -142,10 +153,8 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
             if purpose == Purpose::Refresh && old.is_none() {
                 purpose = Purpose::Load;
             }
-            Claimed::Granted(
-                Self::grant(shard, hash, own(), purpose, slot.is_none()),
-                old,
-            )
+            let ticket = Self::grant(shard, hash, own(), purpose, slot.is_none());
+            Claimed::Granted(self.open_for_tags(ticket), old)
         });
         match has_reported {
             true => self.contest(hash, key, own, purpose),
@@ -180,7 +189,7 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
         }
         let (claimed, key, old) = (record.key.clone(), record.key.clone(), record.value.clone());
         let ticket = Self::grant(&mut shard, hash, claimed, Purpose::Reload, false);
-        Some((ticket, key, old))
+        Some((self.open_for_tags(ticket), key, old))
     }
 
     /// Gives the owner of an unsettled claim its channel, after `prepare` has had it under the
@@ -230,11 +239,12 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
     #[inline(always)]
     pub(crate) fn settle(&self, ticket: Ticket, fill: Fill<'_, V>, announce: impl FnOnce(C)) {
         let (hash, serial) = (ticket.hash.short(), ticket.serial);
+        let mut tags = None;
         let mut measured = match &fill {
             Fill::Loaded(value, _) | Fill::Computed(value, _) => {
                 let key = (self.callbacks.inspect_writes()).then(|| self.claimed_key(ticket));
                 match key.flatten() {
-                    Some(key) => self.measure(ticket.hash, &key, value, None),
+                    Some(key) => self.measure(ticket.hash, &key, value, None, &mut tags),
                     None => Some(Measures::USUAL),
                 }
             }
@@ -251,6 +261,13 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
             return;
         };
         let channel = claim.channel.take();
+        let mut tagged = None;
+        if let Some(index) = &self.tags {
+            match self.admit_tags(index, ticket.hash, &mut tags, Some(serial)) {
+                Ok(admitted) => tagged = admitted.map(Box::new),
+                Err(Outdated) => claim.demote(Standing::Doubted, &mut deferred.overtaken),
+            }
+        }
         let held = match claim.vacant && claim.standing == Standing::Good {
             true => None,
             false => shard.find(hash, &claim.key).map(|(slot, _)| slot),
@@ -270,7 +287,10 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
                 how,
                 source,
             };
-            self.put(&mut shard, held, new, storable, now, &mut deferred);
+            let slot = self.put(&mut shard, held, new, storable, now, &mut deferred);
+            if let (Some(tagged), Some(slot)) = (tagged.take(), slot) {
+                shard.tag(slot, *tagged);
+            }
         };
         // Whatever is not stored is dropped after the lock is released.
         let _unused = match (how, fill) {
@@ -294,6 +314,9 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
                 announce(channel);
             }
         });
+        if let Some(hook) = self.on_settled.get() {
+            hook();
+        }
     }
 
     /// How the value of a good reload or compute is written; `None` if it is not.

@@ -182,6 +182,9 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
         assert_eq!(self.validate_backlog(), 0);
         let limit = self.upkeep.limit().max(self.upkeep.pinned_weight());
         assert!(saturate(self.totals().weight) <= limit);
+        if self.totals().count == 0 && self.claim_count() == 0 {
+            assert_eq!(self.tags.as_ref().map_or(0, |tags| tags.len()), 0);
+        }
     }
 
     /// The invariants that hold without a pass. Returns the number of notes in the buffers.

@@ -3,9 +3,12 @@
 //! `read`, `write` and `claim` take a request through those owners in the right order. What a step
 //! leaves to be done under no lock, it hands back: a write as `Deferred`, a pass as a `Report`.
 
+mod atomic;
 pub(crate) mod claim;
 mod maintain;
 pub(crate) mod read;
+pub(crate) mod restore;
+mod tags;
 mod write;
 
 use crate::bounds::{Hashing, Key, Value};
@@ -18,6 +21,7 @@ use crate::removal::notifier::Notifier;
 use crate::stats::{Counter, Counters, Stats};
 use crate::table::claims::Channel;
 use crate::table::ids::KeyHash;
+use crate::table::tags::TagIndex;
 use crate::table::{Table, Totals};
 use crate::times::TimeRules;
 use crate::upkeep::Upkeep;
@@ -28,6 +32,9 @@ use std::sync::{Arc, OnceLock, Weak};
 
 /// Takes the keys that are due for a refresh ahead. Called under no lock.
 pub(crate) type DueHook<K> = Box<dyn Fn(&K) + Send + Sync>;
+
+/// Hears that a claim has been settled. Called under no lock.
+pub(crate) type SettledHook = Box<dyn Fn() + Send + Sync>;
 
 /// Called after each round of background or requested upkeep.
 pub(crate) type Publisher<K, V, S, C> = Box<dyn Fn(&Store<K, V, S, C>) + Send + Sync>;
@@ -59,11 +66,15 @@ pub(crate) struct Store<K, V, S, C> {
     callbacks: Callbacks<K, V>,
     /// Whether a hit involves no more than its entry and the statistics.
     plain_reads: bool,
+    /// Whether a claim on a vacant key involves no more than its shard.
+    plain_claims: bool,
+    tags: Option<Arc<TagIndex>>,
     counters: Option<Counters>,
     publisher: Option<Publisher<K, V, S, C>>,
     hot_keys: Option<HotKeys<K>>,
     budget: OnceLock<Box<dyn Budget>>,
     on_due: OnceLock<DueHook<K>>,
+    on_settled: OnceLock<SettledHook>,
 }
 
 impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
@@ -90,6 +101,8 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
                     && settings.hot_keys.is_none()
                     && callbacks.weak_hold.is_none()
                     && callbacks.expire_on_read.is_none(),
+                plain_claims: callbacks.listener.is_none() && callbacks.tags.is_none(),
+                tags: callbacks.tags.as_ref().map(|_| Arc::default()),
                 table,
                 upkeep,
                 pacer: Pacer::new(target, Arc::clone(&clock)),
@@ -103,6 +116,7 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
                 hot_keys: settings.hot_keys.map(|count| HotKeys::new(count, now)),
                 budget: OnceLock::new(),
                 on_due: OnceLock::new(),
+                on_settled: OnceLock::new(),
             }
         });
         if rules.refresh_ahead {
@@ -123,6 +137,14 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
 impl<K, V, S, C: Channel> Store<K, V, S, C> {
     pub(crate) fn set_due_hook(&self, hook: DueHook<K>) {
         self.on_due.get_or_init(|| hook);
+    }
+
+    pub(crate) fn set_settled_hook(&self, hook: SettledHook) {
+        self.on_settled.get_or_init(|| hook);
+    }
+
+    pub(crate) fn clock(&self) -> &Arc<Timekeeper> {
+        &self.clock
     }
 
     /// Must precede the first write.

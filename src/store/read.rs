@@ -25,10 +25,11 @@ pub(crate) enum Lookup<T> {
     Miss,
 }
 
-/// A live entry as a caller has used it.
+/// A live entry as a caller has found it.
 pub(crate) struct Used<V> {
     pub(crate) value: V,
     pub(crate) times: Times,
+    pub(crate) version: Version,
     now: Nanos,
 }
 
@@ -116,7 +117,10 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
     where
         Q: Equivalent<K> + ?Sized,
     {
-        let Some(Used { value, times, now }) = self.use_entry(hash, key) else {
+        let Some(Used {
+            value, times, now, ..
+        }) = self.use_entry(hash, key)
+        else {
             return self.miss(hash);
         };
         self.count(Counter::Hits, 1);
@@ -150,16 +154,16 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
             let slack = self.clock.idle_slack();
             shard.extend(slot, Event::Read { slack }, now);
         }
-        let value = record.value.clone();
+        let (value, version) = (record.value.clone(), record.version);
         let sampled = self.samples_request().then(|| record.key.clone());
         let judged = self.callbacks.expire_on_read.as_ref();
-        let judged = judged.map(|expire| (expire, record.key.clone(), record.version));
+        let judged = judged.map(|expire| (expire, record.key.clone()));
         drop(shard);
 
         if let Some(key) = sampled {
             self.record_hot_key(key);
         }
-        if let Some((expire, key, version)) = judged {
+        if let Some((expire, key)) = judged {
             let left = remaining(times.deadline(), now);
             let judge = || expire(&key, &value, left);
             let wanted = contain(&self.name, "expire_on_read panicked", judge);
@@ -172,7 +176,12 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
         if self.upkeep.record_read(self.table.layout().id(index, slot)) && !nested_too_deep() {
             self.run_pass(Scope::Shard(index), Haste::IfFree);
         }
-        Some(Used { value, times, now })
+        Some(Used {
+            value,
+            times,
+            version,
+            now,
+        })
     }
 
     /// Moves the deadline of the value at `version`, if that is still there, and returns its times.
@@ -224,9 +233,23 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
         shard.live(slot, &self.clock).map(|_| shard.times(slot))
     }
 
+    /// The live entry of `key`. Not a request.
+    pub(crate) fn peek(&self, key: &K) -> Option<Used<V>> {
+        let hash = self.hash(key);
+        let shard = self.table.read(self.table.shard_of(hash));
+        let (slot, _) = shard.find(hash.short(), key)?;
+        let record = shard.live(slot, &self.clock)?;
+        Some(Used {
+            value: record.value.clone(),
+            times: shard.times(slot),
+            version: record.version,
+            now: self.clock.now(),
+        })
+    }
+
     /// The next live entry at or after `cursor`. Not a request.
     pub(crate) fn next_entry(&self, cursor: &mut Cursor) -> Option<(K, V)> {
-        let look = |shard: &Shard<K, V, C>, slot| {
+        let look = |shard: &Shard<K, V, C>, (_, slot)| {
             let record = shard.live(slot, &self.clock)?;
             Some((record.key.clone(), record.value.clone()))
         };

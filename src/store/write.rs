@@ -1,6 +1,8 @@
 //! Writes and invalidations: what is worked out before the lock, done under it, and left for after.
 
 use super::Store;
+use super::restore::Past;
+use super::tags::Tags;
 use crate::bounds::{Hashing, Key, Value};
 use crate::budget::{Budget, Demand, Turn};
 use crate::clock::{NEVER, Nanos, nanos, remaining};
@@ -44,35 +46,94 @@ pub(super) enum Permit<'a> {
 /// What a value measures; `None` if it is not to be stored.
 pub(super) type Measured = Option<Measures>;
 
+/// A value that the user's functions have been asked about.
+pub(super) struct Prepared<K, V> {
+    pub(super) hash: KeyHash,
+    pub(super) key: K,
+    value: V,
+    pub(super) measured: Measured,
+    tags: Tags,
+}
+
 impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
     pub(crate) fn insert(&self, key: K, value: V, lifetime: Option<Duration>) {
-        let hash = self.hash(&key);
-        let mut measured = match lifetime.is_some() || self.callbacks.inspect_writes() {
-            true => self.measure(hash, &key, &value, lifetime),
+        let prepared = self.prepare(self.hash(&key), key, value, lifetime);
+        self.write_if(prepared, Write::Fresh, None, |_, _| true);
+    }
+
+    #[inline(always)]
+    pub(super) fn prepare(
+        &self,
+        hash: KeyHash,
+        key: K,
+        value: V,
+        lifetime: Option<Duration>,
+    ) -> Prepared<K, V> {
+        let mut tags = None;
+        let measured = match lifetime.is_some() || self.callbacks.inspect_writes() {
+            true => self.measure(hash, &key, &value, lifetime, &mut tags),
             false => Some(Measures::USUAL),
         };
-        let mut deferred = self.defer(self.table.shard_of(hash));
-        let held = |shard: &Shard<K, V, C>| Some(shard.find(hash.short(), &key).map(|(s, _)| s));
-        let (permit, mut shard) = self.lock_for(deferred.shard, &mut measured, held);
-        (shard.claims_mut()).revoke(hash.short(), &key, &mut deferred.overtaken);
-        let held = held(&shard).flatten();
-        let new = NewValue {
-            hash: hash.short(),
+        Prepared {
+            hash,
             key,
             value,
-            measures: measured.unwrap_or(Measures::USUAL),
-            how: Write::Fresh,
-            source: &Times::NONE,
+            measured,
+            tags,
+        }
+    }
+
+    /// Writes a value over every claim on its key, if it `is_wanted` in view of the locked shard
+    /// and the key's slot. Otherwise gives it back.
+    #[inline(always)]
+    pub(super) fn write_if(
+        &self,
+        mut prepared: Prepared<K, V>,
+        how: Write,
+        past: Option<Past>,
+        is_wanted: impl Fn(&Shard<K, V, C>, Option<u32>) -> bool,
+    ) -> Option<Prepared<K, V>> {
+        let (hash, key, mut measured) = (prepared.hash, &prepared.key, prepared.measured);
+        let mut deferred = self.defer(self.table.shard_of(hash));
+        let held = |shard: &Shard<K, V, C>| {
+            let slot = shard.find(hash.short(), key).map(|(slot, _)| slot);
+            is_wanted(shard, slot).then_some(slot)
         };
-        self.put(
-            &mut shard,
-            held,
-            new,
-            measured.is_some(),
-            None,
-            &mut deferred,
-        );
+        let (permit, mut shard) = self.lock_for(deferred.shard, &mut measured, held);
+        let refused = if let Some(held) = held(&shard) {
+            (shard.claims_mut()).revoke(hash.short(), key, &mut deferred.overtaken);
+            let new = NewValue {
+                hash: hash.short(),
+                key: prepared.key,
+                value: prepared.value,
+                measures: measured.unwrap_or(Measures::USUAL),
+                how,
+                source: &Times::NONE,
+            };
+            let written = past.map(|past| past.written);
+            let slot = self.put(
+                &mut shard,
+                held,
+                new,
+                measured.is_some(),
+                written,
+                &mut deferred,
+            );
+            if let (Some(index), Some(slot)) = (&self.tags, slot)
+                && let Ok(Some(tagged)) = self.admit_tags(index, hash, &mut prepared.tags, None)
+            {
+                shard.tag(slot, tagged);
+            }
+            if let (Some(past), Some(slot)) = (past, slot) {
+                shard.adjust(slot, past.event, past.written);
+                (shard.record(slot)).inspect(|record| (0..past.uses).for_each(|_| record.hit()));
+            }
+            None
+        } else {
+            Some(prepared)
+        };
         self.conclude(shard, permit, &mut deferred, || {});
+        refused
     }
 
     /// Asks the user's functions about a value, under no lock.
@@ -83,19 +144,24 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
         key: &K,
         value: &V,
         given: Option<Duration>,
+        tags: &mut Tags,
     ) -> Measured {
         let callbacks = &self.callbacks;
         let (weigher, refresh) = (&callbacks.weigher, &callbacks.refresh_on_write);
-        let measure = || Measures {
-            weight: weigher.as_ref().map_or(1, |weigh| weigh(key, value)),
-            lifetime: match given {
-                Some(span) => Lifetime::Given(nanos(span)),
-                None => self.lifetime(hash, key, value),
-            },
-            refresh: (refresh.as_ref()).map_or(NEVER, |when| nanos(when(key, value))),
+        let measure = || {
+            *tags = self.tags_of(key, value)?;
+            Some(Measures {
+                weight: weigher.as_ref().map_or(1, |weigh| weigh(key, value)),
+                lifetime: match given {
+                    Some(span) => Lifetime::Given(nanos(span)),
+                    None => self.lifetime(hash, key, value),
+                },
+                refresh: (refresh.as_ref()).map_or(NEVER, |when| nanos(when(key, value))),
+            })
         };
-        let what = "a weigher, expiry or refresh function panicked; the value is not stored";
-        contain(&self.name, what, measure)
+        let what =
+            "a weigher, or an expiry, refresh or tag function, panicked; the value is not stored";
+        contain(&self.name, what, measure)?
     }
 
     fn lifetime(&self, hash: KeyHash, key: &K, value: &V) -> Lifetime {
@@ -178,6 +244,7 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
 
     /// Stores a value in its locked shard, or rejects it. Either way the key's old value goes,
     /// which is in the slot `held`. `now` is the time, if the caller has just read it.
+    /// Returns the slot, if it has stored the value.
     #[inline(always)]
     pub(super) fn put(
         &self,
@@ -187,7 +254,7 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
         storable: bool,
         now: Option<Nanos>,
         deferred: &mut Deferred<K, V, C>,
-    ) {
+    ) -> Option<u32> {
         let (weight, limit) = (new.measures.weight, self.upkeep.limit());
         let fits = match held {
             None => weight <= limit && self.table.has_room(shard),
@@ -195,7 +262,8 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
             Some(slot) => weight <= limit || shard.is_pinned(slot) && weight <= shard.weight(slot),
         };
         if !(storable && fits) {
-            return self.reject(shard, held, new, deferred);
+            self.reject(shard, held, new, deferred);
+            return None;
         }
         deferred.timed = shard.rules().timed
             || !matches!(new.measures.lifetime, Lifetime::Usual)
@@ -217,6 +285,7 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
             shard.hold_weakly(slot, hold);
             deferred.weak = Some(self.table.layout().id(deferred.shard, slot));
         }
+        Some(slot)
     }
 
     #[cold]
@@ -327,11 +396,21 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
 
     pub(crate) fn invalidate<Q: Equivalent<K> + ?Sized>(&self, hash: KeyHash, key: &Q) {
         self.change(hash, |shard, deferred| {
-            (shard.claims_mut()).revoke(hash.short(), key, &mut deferred.overtaken);
-            if let Some((slot, _)) = shard.find(hash.short(), key) {
-                self.remove(shard, slot, RemovalCause::Explicit, deferred);
-            }
+            self.invalidate_locked(shard, hash, key, deferred)
         });
+    }
+
+    pub(super) fn invalidate_locked<Q: Equivalent<K> + ?Sized>(
+        &self,
+        shard: &mut Shard<K, V, C>,
+        hash: KeyHash,
+        key: &Q,
+        deferred: &mut Deferred<K, V, C>,
+    ) {
+        (shard.claims_mut()).revoke(hash.short(), key, &mut deferred.overtaken);
+        if let Some((slot, _)) = shard.find(hash.short(), key) {
+            self.remove(shard, slot, RemovalCause::Explicit, deferred);
+        }
     }
 
     /// Expired entries are tested too, since they might yet be served as stale answers.
@@ -342,7 +421,7 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
             let doubt = |shard: &mut Shard<K, V, C>| {
                 (shard.claims_mut()).demote_all(Standing::Doubted, &mut overtaken);
             };
-            let next = self.table.advance(&mut cursor, doubt, |shard, slot| {
+            let next = self.table.advance(&mut cursor, doubt, |shard, (_, slot)| {
                 (shard.record(slot)).map(|record| (record.key.clone(), record.value.clone()))
             });
             overtaken.iter().for_each(C::overtaken);

@@ -39,6 +39,8 @@ pub(crate) enum Purpose {
     /// To change the source and the value together. Keeps others out even once revoked, since
     /// they could read the source before it has changed.
     Compute,
+    /// To learn whether a write comes by. It keeps nobody out, and nobody waits for it.
+    Update,
 }
 
 impl Purpose {
@@ -51,8 +53,8 @@ impl Purpose {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Standing {
     Good,
-    /// An invalidation by predicate came by: the key's entry may remain, but what the owner
-    /// brings was not tested and must not be stored.
+    /// An invalidation by predicate or tag came by: the key's entry may remain, but what the owner
+    /// brings must not be stored.
     Doubted,
     /// A write or an invalidation of the key came by.
     Revoked,
@@ -89,7 +91,7 @@ impl<K, C: Channel> Claim<K, C> {
 }
 
 /// Only its owner removes a claim. A key is held by one claim at most, or by a compute and a
-/// reload that began before it.
+/// reload that began before it, beside any number of updates.
 pub(crate) struct Claims<K, C> {
     /// Mostly a shard has one claim at a time, and that one is spared the table.
     first: Option<Claim<K, C>>,
@@ -144,7 +146,8 @@ impl<K, C: Channel> Claims<K, C> {
     where
         Q: Equivalent<K> + ?Sized,
     {
-        self.find_mut(hash, |claim| !claim.purpose.is_reload() && claim.holds(key))
+        let excludes = |purpose| matches!(purpose, Purpose::Load | Purpose::Compute);
+        self.find_mut(hash, |claim| excludes(claim.purpose) && claim.holds(key))
     }
 
     /// The reload that holds `key`.

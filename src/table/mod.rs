@@ -7,6 +7,7 @@ pub(crate) mod ids;
 pub(crate) mod record;
 pub(crate) mod shard;
 mod slab;
+pub(crate) mod tags;
 pub(crate) mod write_buffer;
 
 use crate::sync::atomic::{AtomicU64, Ordering};
@@ -143,7 +144,7 @@ impl<K, V, C: Channel> Table<K, V, C> {
         &self,
         cursor: &mut Cursor,
         mut enter: impl FnMut(&mut Shard<K, V, C>),
-        mut look: impl FnMut(&Shard<K, V, C>, u32) -> Option<T>,
+        mut look: impl FnMut(&Shard<K, V, C>, (usize, u32)) -> Option<T>,
     ) -> Option<T> {
         while cursor.shard < self.layout.shards() {
             if cursor.walk.is_none() {
@@ -154,7 +155,7 @@ impl<K, V, C: Channel> Table<K, V, C> {
             let shard = self.read(cursor.shard);
             while cursor.slot < shard.slot_count() {
                 cursor.slot += 1;
-                if let Some(found) = look(&shard, cursor.slot - 1) {
+                if let Some(found) = look(&shard, (cursor.shard, cursor.slot - 1)) {
                     return Some(found);
                 }
             }

@@ -4,6 +4,7 @@
 use super::claims::{Channel, Claims, Purpose, Standing};
 use super::record::{Flag, Record, Version};
 use super::slab::Slab;
+use super::tags::{Tag, Tagged};
 use super::write_buffer::{Change, WriteBuffer};
 use crate::clock::{NEVER, Nanos, Timekeeper};
 use crate::column::Column;
@@ -62,6 +63,7 @@ impl Default for Weight {
 struct Extras {
     weights: Column<Weight>,
     holds: Column<Option<Box<dyn WeakHold>>>,
+    tags: Column<Option<Tagged>>,
     /// The sum of the weights, less one for each entry.
     surplus: i128,
 }
@@ -345,11 +347,25 @@ impl<K, V, C: Channel> Shard<K, V, C> {
         self.extras.get_or_insert_default().holds.set(slot, hold);
     }
 
-    /// Drops the weak hold of a value that is leaving.
+    pub(crate) fn tag(&mut self, slot: u32, tagged: Tagged) {
+        (self.extras.get_or_insert_default().tags).set(slot, Some(tagged));
+    }
+
+    /// The keys with this hash whose values carry `tag`.
+    pub(crate) fn tagged(&self, hash: u32, tag: Tag) -> impl Iterator<Item = &K> {
+        self.slab.near(hash).filter_map(move |slot| {
+            let tagged = self.extras.as_ref()?.tags.get(slot)?.as_ref()?;
+            let record = self.record(slot).filter(|_| tagged.has(tag))?;
+            Some(&record.key)
+        })
+    }
+
+    /// Drops the weak hold and the tags of a value that is leaving.
     #[inline]
     fn release(&mut self, slot: u32) {
         if let Some(extras) = &mut self.extras {
             extras.holds.reset(slot);
+            extras.tags.reset(slot);
         }
     }
 
@@ -451,6 +467,7 @@ impl<K, V, C: Channel> Shard<K, V, C> {
         if let Some(extras) = &mut self.extras {
             extras.weights.relocate(from, to);
             extras.holds.relocate(from, to);
+            extras.tags.relocate(from, to);
         }
         Some((from, to))
     }
@@ -464,6 +481,7 @@ impl<K, V, C: Channel> Shard<K, V, C> {
         if let Some(extras) = &mut self.extras {
             extras.weights.shrink_to(slots);
             extras.holds.shrink_to(slots);
+            extras.tags.shrink_to(slots);
         }
     }
 

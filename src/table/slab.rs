@@ -44,6 +44,11 @@ impl<K, V> Slab<K, V> {
         found
     }
 
+    /// The slots of the entries with this hash, and perhaps a few others.
+    pub(super) fn near(&self, hash: u32) -> impl Iterator<Item = u32> {
+        self.index.iter_hash(widen(hash)).copied()
+    }
+
     #[inline]
     pub(super) fn get(&self, slot: u32) -> Option<&Record<K, V>> {
         self.slots.get(slot as usize)?.as_ref()

@@ -101,6 +101,12 @@ pub(crate) enum Event<'a> {
     /// `expire_on_read` gave this span.
     LifetimeSet(Nanos),
     ReloadFailed,
+    /// The value, just written as of `written`, comes from a snapshot that had these times.
+    Restored {
+        written: Nanos,
+        deadline: Nanos,
+        accessed: Nanos,
+    },
     /// The rules were `old` until now.
     RulesChanged {
         old: &'a TimeRules,
@@ -120,9 +126,34 @@ enum Source {
 
 /// The reloads that have failed in a row, and the earliest moment for the next.
 #[derive(Clone, Copy, Default, PartialEq, Debug)]
-struct Backoff {
+pub(crate) struct Backoff {
     failures: u8,
     retry_at: Nanos,
+}
+
+impl Backoff {
+    pub(crate) fn after_failure(self, first_wait: Nanos, now: Nanos) -> Self {
+        Self {
+            failures: self.failures.saturating_add(1),
+            retry_at: now.saturating_add(first_wait << self.failures.min(MAX_DOUBLINGS)),
+        }
+    }
+
+    pub(crate) fn retry_at(self) -> Nanos {
+        self.retry_at
+    }
+}
+
+/// An entry's times as seen from one moment, which another cache can count from its own.
+#[derive(Clone, Copy)]
+pub(crate) struct Spans {
+    pub(crate) age: Nanos,
+    /// Since its last use. Zero unless the cache keeps that time.
+    pub(crate) idle: Nanos,
+    /// Until its deadline, idleness aside.
+    pub(crate) left: Nanos,
+    /// Whether that deadline came with an insert.
+    pub(crate) is_given: bool,
 }
 
 /// All the times of one entry. `written` is zero exactly for [`Times::NONE`].
@@ -178,16 +209,24 @@ impl Times {
             }
             // A refresh that was asked for early must not make the entry look overdue.
             Event::ReloadFailed if self.ahead_at().min(self.due_at()) <= now => {
-                let wait = self.first_retry() << self.backoff.failures.min(MAX_DOUBLINGS);
-                self.backoff = Backoff {
-                    failures: self.backoff.failures.saturating_add(1),
-                    retry_at: now.saturating_add(wait),
-                };
+                self.backoff = self.backoff.after_failure(self.first_retry(), now);
+            }
+            Event::Restored {
+                written,
+                deadline,
+                accessed,
+            } if self.is_timed() || deadline != NEVER => {
+                self.written = written;
+                self.deadline = self.deadline.min(deadline);
+                self.idle_until = accessed.saturating_add(rules.after_access);
             }
             Event::RulesChanged { old, salt } if now < self.expires_at() => {
                 return self.under_new_rules(old, salt, rules, now);
             }
-            Event::LifetimeSet(_) | Event::ReloadFailed | Event::RulesChanged { .. } => {}
+            Event::LifetimeSet(_)
+            | Event::ReloadFailed
+            | Event::Restored { .. }
+            | Event::RulesChanged { .. } => {}
         }
         self
     }
@@ -281,6 +320,21 @@ impl Times {
         self.is_timed().then(|| now.saturating_sub(self.written))
     }
 
+    pub(crate) fn spans_at(&self, rules: &TimeRules, now: Nanos) -> Spans {
+        Spans {
+            age: self.age(now).unwrap_or(0),
+            idle: match self.idle_until {
+                NEVER => 0,
+                moment => now.saturating_sub(moment.saturating_sub(rules.after_access)),
+            },
+            left: match self.deadline {
+                NEVER => NEVER,
+                moment => moment.saturating_sub(now),
+            },
+            is_given: matches!(self.source, Source::Given(_)),
+        }
+    }
+
     /// The deadline that the user's expiry functions are told of.
     pub(crate) fn deadline(&self) -> Nanos {
         self.deadline
@@ -309,10 +363,19 @@ impl Times {
 
     /// When to reload ahead: with a fifth of the interval left for the reload to land in.
     pub(crate) fn ahead_at(&self) -> Nanos {
-        if self.refresh_at == NEVER {
+        self.ahead_of(self.refresh_at)
+    }
+
+    /// The same for a value that must not expire either.
+    pub(crate) fn renew_at(&self) -> Nanos {
+        self.ahead_of(self.refresh_at.min(self.deadline))
+    }
+
+    fn ahead_of(&self, moment: Nanos) -> Nanos {
+        if moment == NEVER {
             return NEVER;
         }
-        let early = self.refresh_at - self.interval() / 5;
+        let early = moment - moment.saturating_sub(self.written) / 5;
         let earliest = self.written.saturating_add(MIN_AHEAD);
         early.max(earliest).max(self.backoff.retry_at)
     }
@@ -330,9 +393,8 @@ impl Times {
         self.backoff.failures > 0 || self.refresh_at.min(self.expires_at()) <= now
     }
 
-    /// The lifetime and the refresh interval.
     #[cfg(all(test, not(shuttle)))]
-    pub(crate) fn spans(&self) -> [Nanos; 2] {
+    pub(crate) fn lifetime_and_interval(&self) -> [Nanos; 2] {
         [self.deadline.saturating_sub(self.written), self.interval()]
     }
 

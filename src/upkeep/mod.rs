@@ -253,6 +253,14 @@ impl Upkeep {
         table.totals()
     }
 
+    /// The evictable entries, the hottest first, each with the hits that the policy has collected.
+    pub(crate) fn uses(&self) -> Vec<(EntryId, u8)> {
+        let state = self.state.lock();
+        let policy = state.order.policy();
+        let ids = policy.hottest(usize::MAX).into_iter();
+        ids.map(|id| (id, policy.collected_hits(id))).collect()
+    }
+
     /// Up to `limit` live entries from one end of the order. The pinned are the hottest.
     pub(crate) fn ranked<K: Clone, V: Clone, C: Channel>(
         &self,

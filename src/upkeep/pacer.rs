@@ -16,9 +16,6 @@ const REST: Duration = Duration::from_millis(500);
 /// The same where entries are refreshed ahead, which is of no use if it comes late.
 const PUNCTUAL_REST: Duration = Duration::from_millis(10);
 
-/// A user's clock may jump without notice, so a sleep for one of its deadlines is cut to this.
-const CUSTOM_CLOCK_SLEEP: Duration = Duration::from_secs(1);
-
 /// What the background task looks after.
 pub(crate) trait Maintained: Send + Sync {
     /// Runs one pass, which is the `first` of its round or not. Says whether another is needed.
@@ -140,11 +137,7 @@ impl Pacer {
         let punctual = self.punctual.load(SeqCst);
         let rest = if punctual { PUNCTUAL_REST } else { REST };
         let rest = last_round.map_or(Duration::ZERO, |at| rest.saturating_sub(rt::now() - at));
-        let pause = Duration::from_nanos(moment.saturating_sub(self.clock.now())).max(rest);
-        match self.clock.is_custom() {
-            true => pause.min(CUSTOM_CLOCK_SLEEP),
-            false => pause,
-        }
+        self.clock.pause_until(moment).max(rest)
     }
 }
 

@@ -21,7 +21,7 @@ fn config_outlasts_a_broken_source_and_picks_up_the_mended_one() {
     let lines: Vec<&str> = text.lines().collect();
     assert_eq!(lines[0], "at start: rate_limit = 100");
     assert!(
-        lines[1].starts_with("source broken: rate_limit = 100, stale: true"),
+        lines[1].starts_with("source broken: rate_limit = 100,"),
         "{text}"
     );
     assert_eq!(lines[2..], ["source mended: rate_limit = 250"]);

@@ -300,6 +300,16 @@ impl Policy for WTinyLfu {
         self.queues.total(WINDOW) + self.queues.total(PROBATION) + self.queues.total(PROTECTED)
     }
 
+    fn collected_hits(&self, id: EntryId) -> u8 {
+        // The sketch also counts the miss that brought the entry in.
+        let hits = || {
+            self.sketch
+                .frequency(self.record(id).hash)
+                .saturating_sub(1)
+        };
+        if self.fitted.is_empty() { 0 } else { hits() }
+    }
+
     fn hottest(&self, limit: usize) -> Vec<EntryId> {
         let ids = |queue| self.queues.lists().iter_back(queue);
         let queues = [PROTECTED, WINDOW, PROBATION].into_iter();

@@ -88,3 +88,19 @@ fn dropped_compute_runs_whole_or_not_at_all() {
         assert!(matches!(ends, (Some(1), Ok(1)) | (Some(3), Ok(3))));
     });
 }
+
+#[test]
+fn updates_lose_none_to_each_other_or_to_a_load() {
+    check(|| {
+        let (stage, reader) = loading();
+        let increment = |old: Option<&u64>| Change::Put(old.unwrap_or(&1) + 1);
+        let other = fork(&stage, async move |stage| {
+            stage.cache.update(KEY, increment)
+        });
+        dawdle();
+        stage.cache.update(KEY, increment);
+        other();
+        reader();
+        assert_eq!(stage.settled(), Some(3));
+    });
+}

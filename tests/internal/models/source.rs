@@ -54,6 +54,7 @@ impl CacheLoader<u8, u64> for Loader {
 pub(super) struct Stage {
     pub(super) cache: AsyncLoadingCache<u8, u64, Down>,
     pub(super) source: Arc<Source>,
+    is_tagged: bool,
 }
 
 impl Stage {
@@ -67,16 +68,22 @@ impl Stage {
         if choose(&[false, true]) {
             builder = builder.max_weight(100).weigher(|_, _| 1);
         }
+        // A failure has no tags.
+        let is_tagged = value != DOWN && choose(&[false, true]);
+        if is_tagged {
+            builder = builder.tags(|_, _| vec!["tag".to_owned()]);
+        }
         let cache = builder.build_with_loader(Loader(Arc::clone(&source)));
         Self {
             cache: cache.unwrap(),
             source,
+            is_tagged,
         }
     }
 
     /// Reads the key by any of the calls that load.
     pub(super) async fn get(&self) -> Option<u64> {
-        let Self { cache, source } = self;
+        let Self { cache, source, .. } = self;
         match choose(&["get", "get_all", "get_or_load"]) {
             "get" => cache.get(&KEY).await.ok(),
             "get_all" => cache.get_all([KEY]).await.ok().map(|all| all[&KEY]),
@@ -86,8 +93,9 @@ impl Stage {
 
     /// Invalidates the key by any of the calls that do.
     pub(super) fn invalidate(&self) {
-        match choose(&["key", "all", "if"]) {
+        match choose(&["key", "all", "if", "tag"]) {
             "key" => self.cache.invalidate(&KEY),
+            "tag" if self.is_tagged => self.cache.invalidate_tag("tag"),
             "all" => self.cache.invalidate_all(),
             _ => self.cache.invalidate_if(|key, _| *key == KEY),
         }

@@ -30,6 +30,7 @@ pub(super) struct Settings {
     pub(super) colliding_hashes: bool,
     pub(super) background_task: bool,
     pub(super) track_hot_keys: bool,
+    pub(super) tagged: bool,
     /// `Store::validate` runs a pass, and so leaves no backlog and nothing expired for the next step.
     pub(super) validate_each_step: bool,
 
@@ -56,6 +57,7 @@ pub(super) struct Settings {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Traits {
     pub(super) weight: u64,
+    pub(super) tag: Option<u8>,
     pub(super) lifetime: Nanos,
     /// `None` keeps the deadline.
     pub(super) on_update: Option<Nanos>,
@@ -90,10 +92,14 @@ pub(super) enum Step {
     Insert(Key, Traits, Option<Nanos>),
     /// Inserts this many keys that no other step names.
     Fill(u32),
+    InsertIfAbsent(Key, Traits),
+    Update(Key, Plan),
+    Remove(Key),
     GetIfPresent(Key),
     EntryIfPresent(Key),
     Invalidate(Key),
     InvalidateAll,
+    InvalidateTag(u8),
     /// Those whose value's number leaves this remainder by three.
     InvalidateIf(u32),
     /// Starts a caller. Its load is held, unless it has a plan by which to end at once.
@@ -148,7 +154,7 @@ prop_compose! {
             Eviction::WTinyLfu, Eviction::Lru, Eviction::Fifo, Eviction::Lfu, Eviction::Clock,
         ][..]),
         limit in limit(scale),
-        [weighted, without_task, validate, refresh_ahead] in any::<[bool; 4]>(),
+        [weighted, without_task, validate, refresh_ahead, tagged] in any::<[bool; 5]>(),
         [colliding, track_hot_keys, on_create, on_update, on_read, own_refresh, jitter]
             in proptest::array::uniform7(proptest::bool::weighted(0.25)),
         (after_write, after_access, refresh) in (setting(span()), setting(span()), interval()),
@@ -160,7 +166,7 @@ prop_compose! {
         Settings {
             // The other policies take in each write at once.
             eviction: if small { eviction } else { Eviction::WTinyLfu },
-            limit, weighted, track_hot_keys, after_write, after_access, on_create,
+            tagged, limit, weighted, track_hot_keys, after_write, after_access, on_create,
             on_update, on_read, grace, refresh, own_refresh, timeout, errors, not_found,
             // The reference learns a draw from the deadline, which a read must not have moved.
             jitter: jitter && !on_read,
@@ -176,12 +182,13 @@ prop_compose! {
 prop_compose! {
     fn traits()(
         weight in select(&[1, 1, 1, 0, 2, 3, 5, 400, u64::MAX][..]),
+        tag in proptest::option::of(0..2_u8),
         lifetime in span(),
         on_update in proptest::option::of(span()),
         on_read in proptest::option::of(interval()),
         refresh in interval(),
     ) -> Traits {
-        Traits { weight, lifetime, on_update, on_read, refresh }
+        Traits { weight, tag, lifetime, on_update, on_read, refresh }
     }
 }
 
@@ -200,6 +207,10 @@ fn step(scale: Scale) -> impl Strategy<Value = Step> {
         16 => (key(), traits(), weighted(0.2, span()))
             .prop_map(|(key, traits, ttl)| Step::Insert(key, traits, ttl)),
         2 => (1..if scale == Scale::Small { 4 } else { 300_u32 }).prop_map(Step::Fill),
+        2 => (key(), traits()).prop_map(|(key, traits)| Step::InsertIfAbsent(key, traits)),
+        3 => (key(), plan()).prop_map(|(key, plan)| Step::Update(key, plan)),
+        1 => key().prop_map(Step::Remove),
+        4 => (0..2_u8).prop_map(Step::InvalidateTag),
         5 => key().prop_map(Step::GetIfPresent),
         5 => key().prop_map(Step::EntryIfPresent),
         4 => key().prop_map(Step::Invalidate),

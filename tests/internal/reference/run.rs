@@ -1,16 +1,17 @@
 //! Takes each step of a case on the cache and on the reference, and compares them after it.
 
 use super::case::{Call, HOT_KEYS, Key, NEVER, Nanos, Plan, Settings, Step, Traits};
-use super::entries::{Entries, Held, SWEEP_DELAY};
+use super::entries::{Entries, Held, SWEEP_DELAY, Write};
 use super::events::{Event, Log, Value, seen};
 use super::loads::Reference;
 use super::setup::{Cache, build, duration, perform};
-use crate::{Eviction, RemovalCause};
+use crate::{Change, Eviction, RemovalCause};
 use std::future::poll_fn;
 use tokio::task::JoinHandle;
 
 const BALLAST: Traits = Traits {
     weight: 1,
+    tag: None,
     lifetime: NEVER,
     on_update: None,
     on_read: None,
@@ -38,7 +39,7 @@ pub(super) fn run(settings: Settings, steps: &[Step]) -> (Vec<RemovalCause>, usi
         let drawer = cache.clone();
         let draws = move |key, value| {
             let held = drawer.store().held(&key);
-            held.and_then(|(held, times)| (held == value).then(|| times.spans()))
+            held.and_then(|(held, times)| (held == value).then(|| times.lifetime_and_interval()))
         };
         let mut run = Run {
             cache,
@@ -98,6 +99,26 @@ impl Run {
                 self.serial += 1;
                 self.insert(self.serial, BALLAST, Some(NEVER));
             }),
+            Step::InsertIfAbsent(key, traits) => {
+                let value = self.log.value(traits);
+                let held = cache.insert_if_absent(key, value);
+                assert_eq!(held, entries.access(key).map(|held| held.value));
+                if held.is_none() {
+                    reference.write(key, value, Write::Insert(None));
+                }
+            }
+            Step::Update(key, plan) => self.update(key, plan),
+            Step::Remove(key) => {
+                assert_eq!(cache.remove(&key), entries.live(key).map(|held| held.value));
+                reference.invalidate(key);
+            }
+            Step::InvalidateTag(tag) => {
+                // A pass in the middle could evict what the reference takes for invalidated.
+                cache.store().validate();
+                self.follow_log();
+                self.reference.invalidate_tag(tag);
+                self.cache.invalidate_tag(&tag.to_string());
+            }
             Step::GetIfPresent(key) => {
                 let expected = reference.read(key).map(|seen| seen.0);
                 assert_eq!(cache.get_if_present(&key), expected);
@@ -186,8 +207,29 @@ impl Run {
             Some(ttl) => self.cache.insert_with_ttl(key, value, duration(ttl)),
             None => self.cache.insert(key, value),
         }
-        self.reference.insert(key, value, ttl);
+        self.reference.write(key, value, Write::Insert(ttl));
         self.follow_log();
+    }
+
+    fn update(&mut self, key: Key, plan: Plan) {
+        let old = self.reference.entries.access(key);
+        let change = match plan {
+            Plan::Value(traits) => Change::Put(self.log.value(traits)),
+            Plan::Absent => Change::Remove,
+            Plan::Keep | Plan::Error | Plan::Panic => Change::Keep,
+        };
+        let mut seen = Vec::new();
+        self.cache.update(key, |value| {
+            seen.push(value.copied());
+            change.clone()
+        });
+        assert_eq!(seen[0], old.map(|held| held.value));
+        let how = old.map_or(Write::Insert(None), Write::Compute);
+        match change {
+            Change::Put(value) => self.reference.write(key, value, how),
+            Change::Remove => self.reference.invalidate(key),
+            Change::Keep => {}
+        }
     }
 
     fn invalidate_if(&mut self, matches: impl Fn(&Value) -> bool) {

@@ -56,11 +56,14 @@ impl Clock for Paused {
 
 pub(super) fn build(s: Settings, log: &Log) -> Cache {
     type Builder = CacheBuilder<Key, Value>;
-    let options: [(bool, &dyn Fn(Builder) -> Builder); 18] = [
+    let options: [(bool, &dyn Fn(Builder) -> Builder); 19] = [
         (!s.weighted, &|b| b.max_entries(s.limit)),
         (s.weighted, &|b| b.max_weight(s.limit)),
         (s.weighted, &|b| b.weigher(|_, value| value.traits.weight)),
         (!s.background_task, &Builder::without_background_task),
+        (s.tagged, &|b| {
+            b.tags(|_, value| Vec::from_iter(value.traits.tag.map(|tag| tag.to_string())))
+        }),
         (s.jitter, &|b| b.jitter(0.5)),
         (s.track_hot_keys, &|b| b.track_hot_keys(2)),
         (s.after_write != NEVER, &|b| {

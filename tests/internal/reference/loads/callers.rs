@@ -38,6 +38,9 @@ impl Reference {
                 let is_for_caller = flight.leader == Some(caller)
                     || (flight.kind != Kind::Compute && call != Call::Compute);
                 *part = match flight.result.filter(|_| is_for_caller) {
+                    Some(Ok(_)) if flight.latecomers.contains(&caller) => {
+                        self.enter(caller, call, *key)
+                    }
                     Some(Ok(value)) => just_loaded(value),
                     Some(Err(failure)) if is_read => self.fail(*key, failure),
                     Some(Err(failure)) => Part::Done(Err(failure)),
@@ -106,12 +109,12 @@ impl Reference {
             },
         };
         if let Some(index) = self.holder(key) {
-            return Part::Waiting(index);
+            return self.join(caller, index);
         }
         // Only a refresh waits for a reload.
         if let Some(index) = self.reload(key).filter(|_| kind == Kind::Refresh) {
             self.flights[index].kind = Kind::Refresh;
-            return Part::Waiting(index);
+            return self.join(caller, index);
         }
         if live.is_none() {
             self.overtake_reload(key);
@@ -125,6 +128,14 @@ impl Reference {
             return self.time_out(call, key);
         }
         Part::Waiting(self.launch(key, kind, Some(caller)))
+    }
+
+    fn join(&mut self, caller: usize, index: usize) -> Part {
+        let flight = &mut self.flights[index];
+        if !flight.dead_tags.is_empty() {
+            flight.latecomers.push(caller);
+        }
+        Part::Waiting(index)
     }
 
     /// Whether every earlier compute of `key` is over.

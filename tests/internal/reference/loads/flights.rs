@@ -59,6 +59,12 @@ impl Reference {
             let result = ending.clone().map(|values| values.get(position).copied());
             self.entries.in_parts |= position > 0;
             position += 1;
+            if let Ok(Some(Value { traits, .. })) = result {
+                let flight = &mut self.flights[index];
+                flight.doubted |= traits
+                    .tag
+                    .is_some_and(|tag| flight.dead_tags.contains(&tag));
+            }
             self.flights[index].over = true;
             self.flights[index].result = Some(match self.flights[index].kind {
                 Kind::Compute => self.end_compute(index, result),

@@ -33,6 +33,9 @@ struct Flight {
     overtaken: bool,
     /// An invalidation by predicate came by.
     doubted: bool,
+    /// The tags that have been invalidated since it began, and who has joined it after that.
+    dead_tags: Vec<u8>,
+    latecomers: Vec<usize>,
     over: bool,
     /// Once it is over, `None` means that it was dropped.
     result: Option<Result<Option<Value>, Failure>>,
@@ -126,6 +129,8 @@ impl Reference {
             call: None,
             overtaken: false,
             doubted: false,
+            dead_tags: Vec::new(),
+            latecomers: Vec::new(),
             over: false,
             result: None,
         });
@@ -143,10 +148,10 @@ impl Reference {
         }
     }
 
-    pub(super) fn insert(&mut self, key: Key, value: Value, ttl: Option<Nanos>) {
+    pub(super) fn write(&mut self, key: Key, value: Value, how: Write) {
         self.overtake(key);
         self.failures.remove(&key);
-        self.entries.write(key, value, Write::Insert(ttl));
+        self.entries.write(key, value, how);
     }
 
     pub(super) fn invalidate(&mut self, key: Key) {
@@ -159,6 +164,18 @@ impl Reference {
         self.flights.iter_mut().for_each(|f| f.overtaken = true);
         self.failures.clear();
         self.entries.clear();
+    }
+
+    pub(super) fn invalidate_tag(&mut self, tag: u8) {
+        if self.entries.settings.tagged {
+            self.flights.iter_mut().for_each(|f| f.dead_tags.push(tag));
+            let held = self.entries.held.iter();
+            let tagged = held.filter(|(_, held)| held.value.traits.tag == Some(tag));
+            for key in Vec::from_iter(tagged.map(|(&key, _)| key)) {
+                self.overtake(key);
+                self.entries.remove(key, Explicit);
+            }
+        }
     }
 
     /// The start of `invalidate_if`, whose matches follow as events.
