@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use futures_util::future::join_all;
 use samovar::CacheBuilder;
 use samovar::middleware::CacheLayer;
@@ -118,6 +119,37 @@ fn an_rpc_layer_refuses_a_timeout_that_it_could_not_report() {
         error
             .to_string()
             .starts_with("`load_timeout` must be left off")
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn tonics_own_types_need_no_adapter() {
+    use tonic::{Code, Request, Response, Status};
+
+    let calls = Calls::default();
+    let counted = calls.clone();
+    let backend = service_fn(move |id: Request<u32>| {
+        counted.clone().next().map(move |_| match id.get_ref() {
+            7 => Ok(Response::new("Ann")),
+            _ => Err(Status::not_found("no such user")),
+        })
+    });
+    let layer = CacheLayer::new(CacheBuilder::new(), |id: &Request<u32>| Some(*id.get_ref()));
+    let layer = layer.unwrap().for_rpc(Response::into_inner, Response::new);
+    let service = layer.unwrap().layer(backend);
+    let replies = join_all([7, 7, 8, 8].map(|id| service.clone().oneshot(Request::new(id)))).await;
+    let replies = replies
+        .into_iter()
+        .map(|reply| reply.map(Response::into_inner).map_err(|e| e.code()));
+    let expected = [
+        Ok("Ann"),
+        Ok("Ann"),
+        Err(Code::NotFound),
+        Err(Code::NotFound),
+    ];
+    assert_eq!(
+        (replies.collect::<Vec<_>>(), calls.count()),
+        (expected.into(), 2)
     );
 }
 
