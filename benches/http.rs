@@ -13,8 +13,8 @@ use axum::routing::get;
 use samovar::middleware::http::HttpCache;
 use tokio::runtime::Builder;
 
-const ROUNDS: usize = 15;
-const REQUESTS: usize = 40_000;
+const ROUNDS: usize = 61;
+const REQUESTS: usize = 10_000;
 
 static BODY: [u8; 16 << 10] = [b'x'; 16 << 10];
 

@@ -272,7 +272,7 @@ impl HttpCacheBuilder {
     #[cfg(any(feature = "disk", feature = "redis"))]
     pub fn tiers(mut self, tiers: crate::tier::Tiers) -> Self {
         self.options.settings.persistent = true;
-        self.options.has_peers = true;
+        self.options.has_peers = tiers.shared.is_some();
         self.tiers = Some(tiers);
         self
     }

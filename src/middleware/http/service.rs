@@ -7,7 +7,6 @@ use std::task::{Context, Poll};
 
 use futures_util::future::{BoxFuture, Either, Ready, ready};
 use futures_util::{FutureExt, TryFutureExt};
-use http::header::TRANSFER_ENCODING;
 use http::{Method, Request, Response};
 use http_body::Body;
 use tower_service::Service;
@@ -140,7 +139,6 @@ fn take<B: Body>(request: &mut Request<B>, target: &Target, options: &Options) -
     let (body, headers) = (request.body(), request.headers());
     let is_empty = body.is_end_stream() || body.size_hint().upper() == Some(0);
     let is_cacheable = is_empty
-        && !headers.contains_key(TRANSFER_ENCODING)
         && !reuse::bypasses(headers, options.allow_cookie, &options.ignored)
         && !target.is_ambiguous(request)
         && options.ignored.strip_parameters(request).is_ok();

@@ -69,7 +69,10 @@ impl Shared {
             self.counters.count(Event::Stale);
         }
         let mut headers = head.headers.clone();
-        headers.insert(AGE, head.freshness.age(now).as_secs().into());
+        // `insert` would grow a full map, even to replace a field.
+        if let Some(placeholder) = headers.get_mut(AGE) {
+            *placeholder = head.freshness.age(now).as_secs().into();
+        }
         status.ttl = Some(head.freshness.ttl(now));
         headers
     }

@@ -166,6 +166,19 @@ async fn waiters_read_a_slow_body_as_it_arrives_each_in_the_form_it_asked_for() 
     assert_eq!(rig.hit("GET /").await.body, "0123456789");
 }
 
+#[cfg(any(feature = "disk", feature = "redis"))]
+#[tokio::test(start_paused = true)]
+async fn a_local_tier_does_not_make_latecomers_wait_for_a_whole_slow_body() {
+    let mut rig = Rig::with(HttpCache::builder().tiers(super::tiers::in_a_map()));
+    let _leader = rig.send("GET /").await;
+    let _feed = rig.arrival().await.stream(FRESH);
+    advance(2).await;
+    assert_eq!(
+        rig.hit("HEAD /").await.handling(),
+        "fwd=uri-miss; collapsed"
+    );
+}
+
 #[tokio::test(start_paused = true)]
 async fn a_slow_body_that_fails_or_is_short_fails_for_all_who_read_it() {
     for fails in [true, false] {

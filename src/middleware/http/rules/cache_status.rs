@@ -1,13 +1,10 @@
 //! `Cache-Status` (RFC 9211): what the cache did with a request.
 
-use std::fmt::Write as _;
+use http::{HeaderMap, StatusCode};
 
-use http::{HeaderMap, HeaderName, StatusCode};
-
+use super::fields::CACHE_STATUS;
 use super::head::Refusal;
 use super::syntax;
-
-const CACHE_STATUS: HeaderName = HeaderName::from_static("cache-status");
 
 /// Why a request went towards the origin.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -54,12 +51,11 @@ impl CacheStatus {
             Some(Forward::Request) => "; fwd=request",
             Some(Forward::Stale) => "; fwd=stale",
         });
-        // Writing to a string cannot fail.
         if let Some(status) = self.forward_status {
-            let _ = write!(member, "; fwd-status={}", status.as_str());
+            member.extend(["; fwd-status=", status.as_str()]);
         }
         if let Some(ttl) = self.ttl {
-            let _ = write!(member, "; ttl={ttl}");
+            member.extend(["; ttl=", itoa::Buffer::new().format(ttl)]);
         }
         if self.stored {
             member.push_str("; stored");
@@ -74,8 +70,12 @@ impl CacheStatus {
         if let Some(refusal) = self.refusal {
             member.extend(["; detail=", detail(refusal)]);
         }
-        // A map that is full goes without.
-        let _ = headers.try_append(CACHE_STATUS, syntax::generated(member));
+        let member = syntax::generated(member);
+        match headers.get_mut(CACHE_STATUS) {
+            Some(placeholder) if placeholder.is_empty() => *placeholder = member,
+            // A map that is full goes without.
+            _ => drop(headers.try_append(CACHE_STATUS, member)),
+        }
     }
 }
 

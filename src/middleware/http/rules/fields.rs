@@ -1,6 +1,6 @@
 //! Which fields of a response are stored (section 3.1).
 
-use http::header::CONNECTION;
+use http::header::{AGE, CONNECTION};
 use http::{HeaderMap, HeaderName, HeaderValue};
 
 use super::syntax;
@@ -8,6 +8,8 @@ use super::syntax;
 /// The most field lines of a response that is stored. Each 304 may add some, and a `HeaderMap`
 /// panics when it is full.
 pub(crate) const MAX_LINES: usize = 1000;
+
+pub(super) const CACHE_STATUS: HeaderName = HeaderName::from_static("cache-status");
 
 /// Fields that belong to one connection or one client.
 const NEVER_STORED: [&str; 12] = [
@@ -44,6 +46,19 @@ pub(crate) fn shareable_fields(fields: &HeaderMap) -> HeaderMap {
         .filter(|(name, _)| shareable(name))
         .filter_map(copy)
         .collect()
+}
+
+/// Makes room for the two fields that each answer gets anew, so that a hit need not grow its map.
+pub(crate) fn add_placeholders(stored: &mut HeaderMap) {
+    stored.insert(AGE, HeaderValue::from_static("0"));
+    let empty = HeaderValue::from_static("");
+    stored.entry(CACHE_STATUS).or_insert(empty);
+}
+
+/// Whether a line is the placeholder of `Cache-Status`, which is no part of the stored format.
+#[cfg(any(feature = "disk", feature = "redis"))]
+pub(crate) fn is_empty_status(name: &HeaderName, value: &HeaderValue) -> bool {
+    value.is_empty() && name == CACHE_STATUS
 }
 
 pub(super) fn is_hop_by_hop(headers: &HeaderMap, name: &HeaderName) -> bool {

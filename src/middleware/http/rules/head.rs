@@ -2,13 +2,11 @@
 
 use std::time::Duration;
 
-use http::header::{
-    AGE, AUTHORIZATION, CACHE_CONTROL, CONTENT_TYPE, DATE, EXPIRES, SET_COOKIE, VARY,
-};
-use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
+use http::header::{AUTHORIZATION, CACHE_CONTROL, CONTENT_TYPE, DATE, EXPIRES, SET_COOKIE, VARY};
+use http::{HeaderMap, HeaderName, StatusCode};
 
 use super::directives::{Directives, Seconds};
-use super::fields::{MAX_LINES, is_hop_by_hop, shareable_fields};
+use super::fields::{MAX_LINES, add_placeholders, is_hop_by_hop, shareable_fields};
 use super::freshness::{Freshness, Timing};
 use super::stale::StaleRules;
 use super::vary::{Presented, Selector};
@@ -112,8 +110,7 @@ impl Head {
         headers
             .entry(DATE)
             .or_insert_with(|| syntax::format_date(timing.received));
-        // The age lives in `freshness`. The field keeps its slot, so that a hit need not grow the map.
-        headers.insert(AGE, HeaderValue::from_static("0"));
+        add_placeholders(&mut headers);
         let head = Self {
             status,
             headers,
@@ -285,7 +282,8 @@ mod tests {
             INSTANT,
         )
         .unwrap();
-        let expected = "etag: \"1\"\nb: 2\nb: 3\nage: 0\ndate: Sun, 09 Sep 2001 01:46:40 GMT";
+        let expected =
+            "etag: \"1\"\nb: 2\nb: 3\nage: 0\ncache-status: \ndate: Sun, 09 Sep 2001 01:46:40 GMT";
         assert_eq!(head.headers, fields(expected));
     }
 

@@ -2,7 +2,9 @@
 
 use std::time::Duration;
 
-use http::header::{AUTHORIZATION, COOKIE, IF_MATCH, IF_UNMODIFIED_SINCE, UPGRADE};
+use http::header::{
+    AUTHORIZATION, COOKIE, IF_MATCH, IF_UNMODIFIED_SINCE, TRANSFER_ENCODING, UPGRADE,
+};
 use http::{HeaderMap, StatusCode};
 
 use super::Timestamp;
@@ -24,7 +26,7 @@ pub(crate) enum Reuse {
 pub(crate) fn bypasses(request: &HeaderMap, allow_cookie: bool, ignored: &Ignored) -> bool {
     request.keys().any(|name| match *name {
         UPGRADE => !ignored::only_offers_transport(request),
-        IF_MATCH | IF_UNMODIFIED_SINCE => true,
+        IF_MATCH | IF_UNMODIFIED_SINCE | TRANSFER_ENCODING => true,
         COOKIE => !allow_cookie && ignored.leaves_a_cookie(request),
         _ => false,
     })

@@ -4,12 +4,14 @@ use std::fmt::Write as _;
 
 /// Appends `text` as a browser would write it: hexadecimal digits in upper case, no escape for a
 /// letter, a digit or `-._~`, and one for each byte that a browser does not send as it is.
-pub(super) fn push_normal(url: &mut String, text: &str, part: Part) {
+/// Returns whether that differs from `text`.
+pub(super) fn push_normal(url: &mut String, text: &str, part: Part) -> bool {
     let is_plain = |byte: u8| byte != b'%' && !part.escapes(byte);
     if text.bytes().all(is_plain) {
-        return url.push_str(text);
+        url.push_str(text);
+        return false;
     }
-    let mut rest = text.as_bytes();
+    let (start, mut rest) = (url.len(), text.as_bytes());
     while let [first, tail @ ..] = rest {
         let (byte, is_escaped) = match escaped_byte(rest) {
             Some(byte) => {
@@ -28,6 +30,7 @@ pub(super) fn push_normal(url: &mut String, text: &str, part: Part) {
             url.push(byte.into());
         }
     }
+    url[start..] != *text
 }
 
 #[derive(Clone, Copy)]
@@ -76,8 +79,8 @@ mod tests {
         ] {
             for (part, expected) in [(Part::Path, path), (Part::Query, query)] {
                 let mut url = String::new();
-                push_normal(&mut url, text, part);
-                assert_eq!(url, expected);
+                let differs = push_normal(&mut url, text, part);
+                assert_eq!((&*url, differs), (expected, text != expected));
             }
         }
     }

@@ -66,7 +66,8 @@ impl Target {
         ignored: &Names,
     ) -> Option<Self> {
         // Anything else could pose as a path, or is a user name and password.
-        let allowed = |byte: u8| byte.is_ascii_alphanumeric() || b".-_~:[]%".contains(&byte);
+        let is_mark = |byte| matches!(byte, b'.' | b'-' | b'_' | b'~' | b':' | b'[' | b']' | b'%');
+        let allowed = |byte: u8| byte.is_ascii_alphanumeric() || is_mark(byte);
         if !authority.bytes().all(allowed) || !path.starts_with('/') {
             return None;
         }
@@ -78,15 +79,14 @@ impl Target {
         url.extend([scheme, "://", authority]);
         url.make_ascii_lowercase();
         let origin_end = url.len();
-        spelling::push_normal(&mut url, path, Part::Path);
+        let mut differs = spelling::push_normal(&mut url, path, Part::Path);
         if let Some(query) = query {
             url.push('?');
-            spelling::push_normal(&mut url, query, Part::Query);
+            differs |= spelling::push_normal(&mut url, query, Part::Query);
         }
-        let sent = [path, query.map_or("", |_| "?"), query.unwrap_or_default()];
-        let unmatched = (sent.iter()).try_fold(&url[origin_end..], |rest, s| rest.strip_prefix(s));
+        let sent = || [path, query.map_or("", |_| "?"), query.unwrap_or_default()].concat();
         Some(Self {
-            spelling: (unmatched != Some("")).then(|| sent.concat().into()),
+            spelling: differs.then(|| sent().into()),
             url,
             origin_end,
             has_twin: false,

@@ -16,7 +16,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use super::resource::Resource;
 use super::variant::Variant;
 use crate::middleware::http::rules::directives::Directives;
-use crate::middleware::http::rules::fields::MAX_LINES;
+use crate::middleware::http::rules::fields::{MAX_LINES, add_placeholders, is_empty_status};
 use crate::middleware::http::rules::freshness::{Freshness, Timing};
 use crate::middleware::http::rules::head::Head;
 use crate::middleware::http::rules::targeted;
@@ -125,6 +125,7 @@ impl<'a> Record<'a> {
     fn of(variant: &'a Variant) -> Self {
         let fields = |map: &'a HeaderMap| {
             map.iter()
+                .filter(|(name, value)| !is_empty_status(name, value))
                 .map(|(n, v)| (n.as_str().into(), Raw(v.as_bytes().into())))
                 .collect()
         };
@@ -155,7 +156,8 @@ impl<'a> Record<'a> {
 
     fn into_variant(self) -> Option<Variant> {
         // With room for the fields that the cache adds.
-        let headers = header_map(self.headers).filter(|map| map.len() <= 2 * MAX_LINES)?;
+        let mut headers = header_map(self.headers).filter(|map| map.len() <= 2 * MAX_LINES)?;
+        add_placeholders(&mut headers);
         let names = self
             .vary
             .iter()
