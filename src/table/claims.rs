@@ -101,7 +101,7 @@ pub(crate) struct Claims<K, C> {
 }
 
 impl<K, C: Channel> Claims<K, C> {
-    pub(super) fn new(shard: usize) -> Self {
+    pub(crate) fn new(shard: usize) -> Self {
         Self {
             first: None,
             others: HashTable::new(),

@@ -1,13 +1,15 @@
 //! The requests on their way to the origin: who waits for whom, and who may still store.
 //!
-//! A flight here differs from a load of the core in three ways. A URL has several at once, which
-//! one purge revokes together. Its waiters hear of the head before the body is whole. And one that
-//! takes too long is replaced, but may still store.
+//! A leader holds one of the core's claims on its group. It is not a load of the core, because its
+//! waiters hear of the head before the body is whole, one that is replaced as stuck may still store,
+//! and a handler must stay on its client's task and not count as a loader.
 
 use std::collections::HashMap;
+use std::hash::BuildHasher;
 use std::sync::Arc;
 use std::time::Duration;
 
+use foldhash::quality::RandomState;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio::time::Instant;
@@ -17,6 +19,7 @@ use super::revocation::Revocation;
 use super::rules::head::Head;
 use super::rules::vary::Digest;
 use super::store::variant::Variant;
+use crate::table::claims::{Channel, Claims, Purpose, Standing};
 
 /// Requests for one URL that can expect the same response.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -58,25 +61,37 @@ enum Progress {
     Done(Outcome),
 }
 
-/// A URL is in the table exactly while it has a ticket that has not been revoked.
-#[derive(Debug)]
 pub(super) struct Flights {
-    urls: Mutex<HashMap<Arc<str>, Url>>,
+    state: Mutex<State>,
+    hasher: RandomState,
     /// A leader older than this is presumed stuck, and is replaced.
     patience: Duration,
 }
 
-#[derive(Debug, Default)]
+struct State {
+    /// A URL is here exactly while it has a ticket that has not been revoked.
+    urls: HashMap<Arc<str>, Url>,
+    /// By group within one `Url`, so that a purge puts all its leaders out of reach at once.
+    leaders: Claims<(Revocation, Group), Broadcast>,
+}
+
+#[derive(Default)]
 struct Url {
     revocation: Revocation,
     tickets: usize,
-    leaders: HashMap<Group, Leader>,
 }
 
-#[derive(Clone, Debug)]
+/// What a leader tells its waiters through.
+#[derive(Clone)]
+struct Broadcast {
+    progress: watch::Sender<Progress>,
+    since: Instant,
+}
+
+/// A leader, as one who waits for it sees it.
+#[derive(Debug)]
 pub(super) struct Leader {
     progress: watch::Receiver<Progress>,
-    since: Instant,
 }
 
 /// The right to store a response, from before its request is sent until the URL is next purged.
@@ -84,20 +99,29 @@ pub(super) struct Ticket {
     flights: Arc<Flights>,
     url: Arc<str>,
     revocation: Revocation,
-    lead: Option<(Group, watch::Sender<Progress>)>,
+    lead: Option<Lead>,
+}
+
+/// Names a leader's claim.
+struct Lead {
+    hash: u32,
+    serial: u64,
+    broadcast: Broadcast,
 }
 
 impl Flights {
     pub(super) fn new(patience: Duration) -> Arc<Self> {
+        let (urls, leaders) = (HashMap::new(), Claims::new(0));
         Arc::new(Self {
-            urls: Mutex::default(),
+            state: Mutex::new(State { urls, leaders }),
+            hasher: RandomState::default(),
             patience,
         })
     }
 
     /// A ticket for a request that neither waits nor is waited for.
     pub(super) fn alone(self: &Arc<Self>, url: &str) -> Ticket {
-        self.issue(&mut self.urls.lock(), url, None)
+        self.issue(&mut self.state.lock(), url, None)
     }
 
     /// The leader of `group`, or else a ticket, which leads the group if `may_lead`.
@@ -109,35 +133,47 @@ impl Flights {
         group: Group,
         may_lead: bool,
     ) -> Result<Ticket, Leader> {
-        let mut urls = self.urls.lock();
+        let state = &mut *self.state.lock();
         let of_gets = Group {
             head_only: false,
             ..group
         };
-        let leader = [of_gets, group]
-            .iter()
-            .filter_map(|group| urls.get(url)?.leaders.get(group))
-            .find(|leader| leader.since.elapsed() < self.patience);
-        match leader.cloned() {
+        match [of_gets, group]
+            .into_iter()
+            .find_map(|group| self.join(state, url, group))
+        {
             Some(leader) => Err(leader),
-            None => Ok(self.issue(&mut urls, url, may_lead.then_some(group))),
+            None => Ok(self.issue(state, url, may_lead.then_some(group))),
         }
     }
 
-    fn issue(
-        self: &Arc<Self>,
-        urls: &mut HashMap<Arc<str>, Url>,
-        url: &str,
-        leads: Option<Group>,
-    ) -> Ticket {
+    /// Joins the group's leader, or takes its claim away if it is stuck.
+    fn join(&self, state: &mut State, url: &str, group: Group) -> Option<Leader> {
+        let key = (state.urls.get(url)?.revocation.clone(), group);
+        let claim = state.leaders.holder(self.hash(&key), &key)?;
+        let is_live = |leader: &&Broadcast| leader.since.elapsed() < self.patience;
+        let leader = claim.channel.as_ref().filter(is_live).map(Channel::join);
+        if leader.is_none() {
+            claim.demote(Standing::Revoked, &mut Vec::new());
+        }
+        leader
+    }
+
+    fn issue(self: &Arc<Self>, state: &mut State, url: &str, leads: Option<Group>) -> Ticket {
         let url = Arc::<str>::from(url);
-        let entry = urls.entry(url.clone()).or_default();
+        let entry = state.urls.entry(url.clone()).or_default();
         entry.tickets += 1;
-        let lead = leads.map(|group| {
-            let (sender, progress) = watch::channel(Progress::Asking);
-            let since = Instant::now();
-            entry.leaders.insert(group, Leader { progress, since });
-            (group, sender)
+        let lead = leads.and_then(|group| {
+            let key = (entry.revocation.clone(), group);
+            let hash = self.hash(&key);
+            let serial = state.leaders.add(hash, key, Purpose::Load, true);
+            let claim = state.leaders.get_mut(hash, serial)?;
+            let broadcast = claim.channel.get_or_insert_default().clone();
+            Some(Lead {
+                hash,
+                serial,
+                broadcast,
+            })
         });
         Ticket {
             flights: self.clone(),
@@ -147,15 +183,40 @@ impl Flights {
         }
     }
 
+    fn hash(&self, key: &(Revocation, Group)) -> u32 {
+        self.hasher.hash_one(key) as u32
+    }
+
     /// Revokes the tickets of `url`, or of every URL. Later requests do not wait for their holders.
     pub(super) fn revoke(&self, url: Option<&str>) {
         let revoke = |entry: Url| entry.revocation.revoke();
-        let mut urls = self.urls.lock();
+        let urls = &mut self.state.lock().urls;
         match url {
             Some(url) => urls.remove(url).into_iter().for_each(revoke),
             None => urls.drain().map(|(_, entry)| entry).for_each(revoke),
         }
     }
+}
+
+impl Default for Broadcast {
+    fn default() -> Self {
+        Self {
+            progress: watch::Sender::new(Progress::Asking),
+            since: Instant::now(),
+        }
+    }
+}
+
+impl Channel for Broadcast {
+    type Waiter = Leader;
+
+    fn join(&self) -> Leader {
+        let progress = self.progress.subscribe();
+        Leader { progress }
+    }
+
+    /// A fetch goes on for its own client.
+    fn overtaken(&self) {}
 }
 
 impl Leader {
@@ -187,33 +248,30 @@ impl Ticket {
     }
 
     pub(super) fn announce(&self, arriving: impl FnOnce() -> Arriving) {
-        if let Some((_, sender)) = &self.lead {
-            sender.send_replace(Progress::Arriving(Arc::new(arriving())));
+        if let Some(Lead { broadcast, .. }) = &self.lead {
+            broadcast
+                .progress
+                .send_replace(Progress::Arriving(Arc::new(arriving())));
         }
     }
 
     /// Stops leading, and tells the waiters why. It keeps the right to store.
     pub(super) fn release(&mut self, outcome: Outcome) {
-        let Some((group, sender)) = self.lead.take() else {
+        let Some(lead) = self.lead.take() else {
             return;
         };
-        // Leave the table first, so that a waiter who tries again does not find this leader.
-        if let Some(entry) = self.flights.urls.lock().get_mut(&self.url)
-            && let Some(leader) = entry.leaders.get(&group)
-            && leader.progress.same_channel(&sender.subscribe())
-        {
-            entry.leaders.remove(&group);
-        }
-        sender.send_replace(Progress::Done(outcome));
+        // The claim goes first, so that a waiter who tries again does not find this leader.
+        let _claim = (self.flights.state.lock().leaders).take(lead.hash, lead.serial);
+        (lead.broadcast.progress).send_replace(Progress::Done(outcome));
     }
 }
 
 impl Drop for Ticket {
     fn drop(&mut self) {
         self.release(Outcome::Abandoned);
-        let mut urls = self.flights.urls.lock();
+        let urls = &mut self.flights.state.lock().urls;
         if let Some(entry) = urls.get_mut(&self.url)
-            && entry.revocation.is(&self.revocation)
+            && entry.revocation == self.revocation
         {
             entry.tickets -= 1;
             if entry.tickets == 0 {
@@ -250,6 +308,7 @@ mod tests {
         assert!(!current.revocation().has_happened());
 
         drop(current);
-        assert!(flights.urls.lock().is_empty());
+        let state = flights.state.lock();
+        assert!(state.urls.is_empty() && state.leaders.is_empty());
     }
 }

@@ -1,9 +1,10 @@
 //! The signal by which a purge reaches the fetches that began before it.
 
+use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-/// Clones share one flag, which is only ever set.
+/// Clones share one flag, which is only ever set, and only they are equal.
 #[derive(Clone, Debug, Default)]
 pub(super) struct Revocation(Arc<AtomicBool>);
 
@@ -15,8 +16,18 @@ impl Revocation {
     pub(super) fn has_happened(&self) -> bool {
         self.0.load(Ordering::SeqCst)
     }
+}
 
-    pub(super) fn is(&self, other: &Self) -> bool {
+impl PartialEq for Revocation {
+    fn eq(&self, other: &Self) -> bool {
         Arc::ptr_eq(&self.0, &other.0)
+    }
+}
+
+impl Eq for Revocation {}
+
+impl Hash for Revocation {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        Arc::as_ptr(&self.0).hash(state);
     }
 }
