@@ -61,7 +61,7 @@ async fn copies_from_before_a_lost_subscription_are_not_trusted() {
         if overflow {
             let mut limit = redis::cmd("CONFIG");
             limit
-                .arg(&["SET", "client-output-buffer-limit", "pubsub 1kb 0 0"])
+                .arg(&["SET", "client-output-buffer-limit", "pubsub 64kb 0 0"])
                 .exec(&mut server.connection())
                 .unwrap();
             server.command::<()>(&format!("PUBLISH samovar:test:0 {}", "x".repeat(100_000)));

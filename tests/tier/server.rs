@@ -36,9 +36,10 @@ impl Server {
         Self::start_with(|_| Vec::new())
     }
 
-    /// `arguments` gets the server's port, and is asked again if another process takes one first.
+    /// `arguments` gets the server's port, and is asked again if another process takes one first, or
+    /// if the port leaves no room for a cluster's bus above it.
     pub fn start_with(arguments: impl Fn(u16) -> Vec<String>) -> Self {
-        for _ in 0..5 {
+        for _ in 0..20 {
             let port = free_port();
             let folder = tempfile::tempdir().unwrap();
             let mut server = Self {
@@ -56,22 +57,15 @@ impl Server {
 
     /// Three primaries that share the slots.
     pub fn cluster() -> [Self; 3] {
-        let nodes = [(); 3].map(|()| {
-            Self::start_with(|_| {
-                words(&format!(
-                    "--cluster-enabled yes --cluster-port {}",
-                    free_port()
-                ))
-            })
-        });
-        let slots = ["0 5460", "5461 10922", "10923 16383"];
+        let nodes = [(); 3].map(|()| Self::start_with(|_| words("--cluster-enabled yes")));
+        let slots = [0..5461, 5461..10_923, 10_923..16_384];
         for (epoch, (node, slots)) in nodes.iter().zip(slots).enumerate() {
-            node.command::<()>(&format!("CLUSTER ADDSLOTSRANGE {slots}"));
+            let slots: String = slots.map(|slot| format!(" {slot}")).collect();
+            node.command::<()>(&format!("CLUSTER ADDSLOTS{slots}"));
             node.command::<()>(&format!("CLUSTER SET-CONFIG-EPOCH {}", epoch + 1));
         }
         for (node, other) in [(0, 1), (0, 2), (1, 2)].map(|(a, b)| (&nodes[a], &nodes[b])) {
-            let bus = other.arguments.last().unwrap();
-            node.command::<()>(&format!("CLUSTER MEET 127.0.0.1 {} {bus}", other.port));
+            node.command::<()>(&format!("CLUSTER MEET 127.0.0.1 {}", other.port));
         }
         nodes.iter().for_each(Self::wait_for_cluster);
         nodes

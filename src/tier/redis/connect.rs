@@ -10,7 +10,7 @@ use redis::{
 
 use super::{
     connection::Connection,
-    errors::{broken, misconfigured, without_password},
+    errors::{broken, failed_handshake, misconfigured},
     slots::{ALL_SLOTS, Slots},
 };
 use crate::tier::error::TierError;
@@ -107,7 +107,8 @@ impl Connector {
         config: &AsyncConnectionConfig,
     ) -> RedisResult<MultiplexedConnection> {
         let open = client.get_multiplexed_async_connection_with_config(config);
-        open.await.map_err(without_password)
+        let has_password = client.get_connection_info().redis_settings().password().is_some();
+        open.await.map_err(|error| failed_handshake(error, has_password))
     }
 
     pub(super) async fn open_with_clock(&self, client: &Client) -> RedisResult<Connection> {

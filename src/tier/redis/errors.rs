@@ -56,9 +56,12 @@ pub(super) fn misconfigured(why: &'static str) -> RedisError {
     (ErrorKind::InvalidClientConfig, why).into()
 }
 
-/// A server that does not know `HELLO` repeats its arguments, the password among them.
-pub(super) fn without_password(error: RedisError) -> RedisError {
-    if mentions(&error, "unknown command") && mentions(&error, "HELLO") {
+/// Explains the failure of a new connection's `HELLO`. Redis, if it does not know the command,
+/// repeats its arguments, the password among them. Valkey asks for the password that it was given.
+pub(super) fn failed_handshake(error: RedisError, has_password: bool) -> RedisError {
+    if mentions(&error, "unknown command") && mentions(&error, "HELLO")
+        || has_password && has_code(&error, "NOAUTH")
+    {
         return misconfigured("the server has no HELLO command, which RESP3 needs");
     }
     error
