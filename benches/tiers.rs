@@ -25,8 +25,8 @@ use samovar::{
 
 const KEYS: u64 = 50_000;
 const VALUE_BYTES: usize = 1000;
-const ROUNDS: usize = 7;
-const ROUND: Duration = Duration::from_millis(400);
+const ROUNDS: usize = 21;
+const ROUND: Duration = Duration::from_millis(150);
 const CALLERS: [u64; 2] = [1, 64];
 const TIMEOUT: Duration = Duration::from_secs(5);
 const MIB: u64 = 1 << 20;
@@ -87,7 +87,7 @@ async fn rate<F: Future + Send>(
     total as f64 / start.elapsed().as_secs_f64()
 }
 
-/// Takes turns between the two, and prints medians.
+/// Takes turns between the two, and prints medians and the ratio's quartiles.
 async fn compare(label: &str, ours: impl AsyncFn() -> f64, peer: impl AsyncFn() -> f64) {
     let mut rounds = Vec::new();
     for round in 0..ROUNDS {
@@ -103,7 +103,8 @@ async fn compare(label: &str, ours: impl AsyncFn() -> f64, peer: impl AsyncFn() 
         rounds.sort_by(|a, b| a[column].total_cmp(&b[column]));
         rounds[ROUNDS / 2][column]
     });
-    println!("{label:<54} {ours:>10.0}/s {peer:>10.0}/s {ratio:>6.2} x");
+    let [low, high] = [ROUNDS / 4, ROUNDS * 3 / 4].map(|round| rounds[round][2]);
+    println!("{label:<54} {ours:>10.0}/s {peer:>10.0}/s {ratio:>6.2} x ({low:.2} to {high:.2})");
 }
 
 /// `lookup` reads the tier and stores in memory. `get` also shares the read among callers, which
@@ -166,6 +167,7 @@ async fn memory() {
         assert_eq!(tiered.get(&key).await, plain.get(&key).await);
     }
     tiered.run_pending_tasks().await;
+    plain.run_pending_tasks().await;
     let ours = async || rate(1, move |key| async move { tiered.get(&key).await }).await;
     compare("memory hit : cache without tiers", ours, async || {
         rate(1, move |key| async move { plain.get(&key).await }).await

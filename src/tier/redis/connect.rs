@@ -107,8 +107,13 @@ impl Connector {
         config: &AsyncConnectionConfig,
     ) -> RedisResult<MultiplexedConnection> {
         let open = client.get_multiplexed_async_connection_with_config(config);
-        let has_password = client.get_connection_info().redis_settings().password().is_some();
-        open.await.map_err(|error| failed_handshake(error, has_password))
+        let has_password = client
+            .get_connection_info()
+            .redis_settings()
+            .password()
+            .is_some();
+        open.await
+            .map_err(|error| failed_handshake(error, has_password))
     }
 
     pub(super) async fn open_with_clock(&self, client: &Client) -> RedisResult<Connection> {

@@ -75,10 +75,23 @@ impl Connection {
         asking: bool,
         limit: Duration,
     ) -> RedisResult<T> {
-        let (script, arguments) = match request {
-            Request::Read(command) => return within(limit, self.query(command, asking)).await,
-            Request::Script(script, arguments) => (script, arguments),
-        };
+        match request {
+            Request::Read(command) => within(limit, self.query(command, asking)).await,
+            // Boxed, so that a read does not carry it about.
+            Request::Script(script, arguments) => {
+                Box::pin(self.run(place, script, arguments, asking, limit)).await
+            }
+        }
+    }
+
+    async fn run<T: FromRedisValue>(
+        &self,
+        place: &Place<'_>,
+        script: &Lua,
+        arguments: &[&[u8]],
+        asking: bool,
+        limit: Duration,
+    ) -> RedisResult<T> {
         let end = Instant::now() + limit;
         let (mut window, mut deadline) = (FIRST_WINDOW, end);
         let attempts = async {
@@ -131,6 +144,10 @@ impl Connection {
         if !asking {
             return command.query_async(&mut self.raw()).await;
         }
+        Box::pin(self.query_asking(command)).await
+    }
+
+    async fn query_asking<T: FromRedisValue>(&self, command: &Cmd) -> RedisResult<T> {
         let mut pair = redis::pipe();
         pair.cmd("ASKING").add_command(command.clone());
         let replies = self.raw().send_packed_commands(&pair, 1, 1).await?;
