@@ -148,7 +148,7 @@ pub(crate) struct Outdated;
 
 /// Invalidations are numbered from one. It holds none that is older than every open claim.
 #[derive(Default)]
-struct Log {
+pub(crate) struct Log {
     count: u64,
     /// For each open claim, the count when it was granted; and the same by that count.
     claims: BTreeMap<u64, u64>,
@@ -161,12 +161,12 @@ struct Log {
 }
 
 impl Log {
-    fn open(&mut self, serial: u64) {
+    pub(crate) fn open(&mut self, serial: u64) {
         self.claims.insert(serial, self.count);
         self.oldest.insert((self.count, serial));
     }
 
-    fn record(&mut self, tag: Tag) {
+    pub(crate) fn record(&mut self, tag: Tag) {
         self.count += 1;
         if !self.claims.is_empty() {
             if let Some(earlier) = self.latest.insert(tag, self.count) {
@@ -177,11 +177,18 @@ impl Log {
         }
     }
 
-    fn close(&mut self, serial: u64, tags: &[Tag]) -> Result<(), Outdated> {
-        let since = self.claims.remove(&serial).unwrap_or(self.count);
-        self.oldest.remove(&(since, serial));
+    /// Whether one of `tags` may have been invalidated since that claim was granted.
+    pub(crate) fn is_outdated(&self, serial: u64, tags: &[Tag]) -> bool {
+        let since = self.claims.get(&serial).copied().unwrap_or(self.count);
         let last_invalidated = |tag| self.latest.get(tag).copied().unwrap_or(self.forgotten);
-        let is_outdated = tags.iter().any(|tag| last_invalidated(tag) > since);
+        tags.iter().any(|tag| last_invalidated(tag) > since)
+    }
+
+    pub(crate) fn close(&mut self, serial: u64, tags: &[Tag]) -> Result<(), Outdated> {
+        let is_outdated = self.is_outdated(serial, tags);
+        if let Some(since) = self.claims.remove(&serial) {
+            self.oldest.remove(&(since, serial));
+        }
         self.trim();
         if is_outdated { Err(Outdated) } else { Ok(()) }
     }

@@ -16,9 +16,10 @@ use super::{
 /// takes too long, since the cache sets no time limit of its own.
 ///
 /// A tier that several processes share also overrides [`claim`](Self::claim), [`fill`](Self::fill)
-/// and [`release`](Self::release), so that one of them loads for all, and [`watch`](Self::watch),
-/// so that each hears of the others' writes. Without them, a slow load in one process can overwrite
-/// another's invalidation. A method that a later release adds will have a default.
+/// and [`release`](Self::release), so that one of them loads for all, and [`watch`](Self::watch) and
+/// [`catch_up`](Self::catch_up), so that each hears of the others' writes. Without them, a slow load in
+/// one process can overwrite another's invalidation. A method that a later release adds will have a
+/// default.
 ///
 /// ```
 /// use std::{collections::HashMap, sync::Mutex};
@@ -105,6 +106,14 @@ pub trait Tier: Send + Sync + 'static {
     /// unreachable until [`Watcher::connected`] is called, which is all that the default does.
     fn watch(&self, watcher: Watcher) {
         watcher.connected();
+    }
+
+    /// Returns once the [`Watcher`] has been told of every change made before the call. A loaded value
+    /// that has tags waits for this, so that it is not stored over an invalidation of one of them.
+    ///
+    /// The default returns at once, which is right if the watcher is told before a change returns.
+    async fn catch_up(&self) -> Result<(), TierError> {
+        Ok(())
     }
 
     /// Finishes pending work and frees what the tier holds.

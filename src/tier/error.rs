@@ -50,7 +50,7 @@ pub enum TierErrorKind {
     NewerFormat,
     /// The key or value cannot be serialized, or would not read back as itself.
     Encoding,
-    /// The value is over the size limit.
+    /// A key, a value or its tags are over a limit.
     TooLarge,
     /// The cache has been closed.
     Closed,
@@ -100,6 +100,14 @@ impl TierError {
 
     pub(crate) fn is_lease_lost(&self) -> bool {
         self.is_lease_lost
+    }
+
+    /// `cause` names the limit that they break.
+    pub(crate) fn refused_tags(cause: &str) -> Self {
+        Self::new(
+            TierErrorKind::TooLarge,
+            format!("a cache cannot hold {cause}"),
+        )
     }
 
     pub(crate) fn closed() -> Self {

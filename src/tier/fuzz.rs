@@ -105,11 +105,29 @@ fn record(key: &[u8], body: &[u8], damage: Damage) {
     if codec != 1 {
         let again = Record::seal(key, SCHEMA, opened.stamp, &opened.value);
         assert_eq!(again.as_bytes(), tagged.as_bytes());
+        let tag = String::from_utf8_lossy(value);
+        let tokens = vec![(&*tag, again.version()), ("", again.version())];
+        let again = again.with_tokens(key, &tokens);
+        let again = again.open(key, SCHEMA).expect("it was just made");
+        assert_eq!((again.tokens, again.value), (tokens, opened.value));
     }
 
     for record in [
         Record::from_bytes(body.to_vec()),
         vouched(key, codec, body),
+        // The value's bytes as its trailer and extensions.
+        vouched(
+            key,
+            2,
+            &[
+                &header[..],
+                &tag,
+                &[0; 9],
+                &[value.len() as u8, 0, 0, 0],
+                value,
+            ]
+            .concat(),
+        ),
         tagged,
     ] {
         let _ = (record.version(), record.expires_at());
@@ -145,10 +163,10 @@ fn serve(key: &[u8], record: &Record) {
         jitter: 0.0,
     };
     let tiers = Tiers::new(SCHEMA).max_value_size(MAX_VALUE_SIZE as u64);
-    let stack = Stack::<u8, Value>::new(tiers, lifetimes);
+    let stack = Stack::<u8, Value>::new(tiers, lifetimes, None);
     let (clock, mut damaged) = (&stack.lifetimes.clock, false);
     let before = clock.now();
-    let Some(stamped) = stack.open(key, record, 0, |_| damaged = true) else {
+    let Some((stamped, _)) = stack.open(key, record, 0, |_| damaged = true) else {
         return;
     };
     let opened = record

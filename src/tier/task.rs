@@ -1,6 +1,6 @@
-//! Seeing a change through when its caller goes away.
+//! Seeing a change through when its caller goes away, and waiting for another's.
 
-use std::{pin::Pin, task::Poll};
+use std::{pin::Pin, task::Poll, time::Duration};
 
 use super::error::TierError;
 
@@ -50,5 +50,16 @@ impl<F: FnOnce()> Drop for OnDrop<F> {
         if let Some(clean_up) = self.0.take() {
             clean_up();
         }
+    }
+}
+
+/// The pauses between claims on a key that is busy: short at first, then the longest.
+#[derive(Default)]
+pub(crate) struct Backoff(Duration);
+
+impl Backoff {
+    pub(crate) fn next(&mut self) -> Duration {
+        self.0 = (self.0 * 2).clamp(Duration::from_millis(2), Duration::from_millis(50));
+        self.0
     }
 }

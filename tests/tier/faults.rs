@@ -28,6 +28,8 @@ use crate::{
 
 const INSTANCES: usize = 3;
 const KEYS: usize = 60;
+/// A key's tag is its remainder by this. The keys of remainder zero have none.
+const GROUPS: usize = 4;
 const FAULTS: usize = 12;
 const LAG: Duration = Duration::from_millis(100);
 /// The manual's bound for a link that has gone silent, which is the longest that applies here, and
@@ -36,6 +38,10 @@ const BOUND: Duration = Duration::from_millis(1500).saturating_add(LAG.saturatin
 
 /// A value is the revision of its row that was read.
 type Cache = TieredLoadingCache<usize, u64, ()>;
+
+fn tags(key: usize) -> Vec<String> {
+    Vec::from_iter((!key.is_multiple_of(GROUPS)).then(|| (key % GROUPS).to_string()))
+}
 
 /// A change that has returned `Ok`.
 struct Acknowledged {
@@ -103,6 +109,9 @@ impl Fleet {
             let revision = self.rows[key].fetch_add(1, SeqCst) + 1;
             let is_done = match random.random_range(0..100) {
                 0 => cache.invalidate_all().await.is_ok(),
+                1..20 if !key.is_multiple_of(GROUPS) => {
+                    cache.invalidate_tag(&tags(key)[0]).await.is_ok()
+                }
                 1..50 => cache.invalidate(&key).await.is_ok(),
                 _ => cache.insert(key, revision).await.is_ok(),
             };
@@ -192,7 +201,9 @@ async fn no_instance_serves_a_value_beyond_the_bound_on_staleness() {
             }
         };
         let tiers = tiers.shared(redis.connect().await.unwrap());
-        let builder = CacheBuilder::new().max_entries(room as u64);
+        let builder = CacheBuilder::new()
+            .max_entries(room as u64)
+            .tags(|key: &usize, _: &u64| tags(*key));
         caches.push(builder.build_tiered_loading(tiers, load).unwrap());
         relays.push(relay);
     }

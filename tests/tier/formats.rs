@@ -1,9 +1,11 @@
-//! Data as format 1 wrote it. Every later release must read these files, so they are never changed:
+//! Data as each format wrote it. Every later release must read these files, so they are never changed:
 //! a new format adds its own beside them.
 
 use std::{
     collections::BTreeMap,
+    ffi::CString,
     fs,
+    net::IpAddr,
     path::Path,
     time::{Duration, Instant},
 };
@@ -68,6 +70,75 @@ fn user(name: &str) -> User {
     }
 }
 
+/// Each has a long name.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(untagged)]
+enum Owner {
+    User(u64),
+    Group(i64),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+struct Marker;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+struct Id(u16);
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+struct Point(i8, i16);
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(tag = "type")]
+enum Peer {
+    At { address: IpAddr },
+}
+
+/// Between them they have every type of serde's, so that a change to the digest shows.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+enum Sample {
+    Signed(i32, i64, i128, Point),
+    Unsigned(u64, u128, Id, (u8, u32)),
+    Other(bool, char, f32, CString, Vec<u8>, Marker),
+    Nils(Option<Option<()>>, Option<Option<()>>, ()),
+    User(User),
+    /// It needs the human-readable codec.
+    Peer(Peer),
+}
+
+/// `Group(-2)` was stored too, and its tag invalidated.
+fn stored_samples() -> [(Owner, Vec<Sample>); 2] {
+    let compact = vec![
+        Sample::Signed(-1, i64::MIN, i128::MIN, Point(-2, 300)),
+        Sample::Unsigned(u64::MAX, u128::MAX, Id(7), (1, 2)),
+        Sample::Other(true, 'é', 0.25, c"bytes".into(), vec![0, 255], Marker),
+        Sample::Nils(Some(None), Some(Some(())), ()),
+        Sample::User(user("nested")),
+    ];
+    let address = [127, 0, 0, 1].into();
+    [
+        (Owner::User(1), compact),
+        (Owner::Group(-1), vec![Sample::Peer(Peer::At { address })]),
+    ]
+}
+
+fn samples(tiers: Tiers) -> TieredCache<Owner, Vec<Sample>> {
+    CacheBuilder::new()
+        .tags(|owner: &Owner, _: &Vec<Sample>| vec![format!("{owner:?}"), "all".into()])
+        .build_tiered(tiers.save_on_close(0))
+        .unwrap()
+}
+
+async fn assert_samples(tiers: Tiers) {
+    let cache = samples(tiers);
+    for (owner, value) in stored_samples() {
+        assert_eq!(cache.lookup(&owner).await, Some(value));
+    }
+    assert_eq!(cache.lookup(&Owner::Group(-2)).await, None);
+    cache.invalidate_tag("all").await.unwrap();
+    assert_eq!(cache.lookup(&Owner::User(1)).await, None);
+    cache.close().await.unwrap();
+}
+
 fn fixture(name: &str) -> std::path::PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR"))
         .join("tests/tier/fixtures")
@@ -91,10 +162,13 @@ async fn assert_contents(cache: &Users) {
 }
 
 #[tokio::test]
-async fn a_folder_in_format_1_opens() {
-    for limit in [LIMIT, 2 * LIMIT] {
+async fn a_folder_in_each_format_opens() {
+    for (format, limit) in [1, 2]
+        .into_iter()
+        .flat_map(|format| [(format, LIMIT), (format, 2 * LIMIT)])
+    {
         let folder = tempdir().unwrap();
-        write_files(folder.path(), &files(&fixture("disk-1")));
+        write_files(folder.path(), &files(&fixture(&format!("disk-{format}"))));
         let disk = DiskTier::builder(folder.path(), limit)
             .timeout(PATIENCE)
             .open()
@@ -104,36 +178,75 @@ async fn a_folder_in_format_1_opens() {
         let cache = users(Tiers::new("user-v1").local(disk));
         assert_contents(&cache).await;
         cache.close().await.unwrap();
+        if format == 2 {
+            assert_samples(
+                Tiers::new("sample-v1").local(crate::support::disk(&folder, limit).await),
+            )
+            .await;
+        }
     }
 }
 
-/// Each line is a Redis key and its `record` field, in hexadecimal.
-fn redis_fixture() -> Vec<(Vec<u8>, Vec<u8>)> {
-    let unhex = |text: &str| {
+/// A server with the fixture's keys. Each line has, in hexadecimal, a key, the name of a field unless
+/// that is `record`, and the field's contents.
+fn server_with(name: &str) -> Server {
+    let unhex = |text: &str| -> Vec<u8> {
         (0..text.len())
             .step_by(2)
             .map(|at| u8::from_str_radix(&text[at..at + 2], 16).unwrap())
             .collect()
     };
-    let text = fs::read_to_string(fixture("redis-1.txt")).unwrap();
-    text.lines()
-        .map(|line| line.split_once(' ').unwrap())
-        .map(|(key, record)| (unhex(key), unhex(record)))
-        .collect()
+    let server = Server::start();
+    for line in fs::read_to_string(fixture(name)).unwrap().lines() {
+        let mut words: Vec<_> = line.split(' ').map(unhex).collect();
+        if words.len() == 2 {
+            words.insert(1, b"record".into());
+        }
+        let set = redis::cmd("HSET").arg(words).exec(&mut server.connection());
+        set.unwrap();
+    }
+    server
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn keys_in_format_2_are_understood() {
+    let server = server_with("redis-2.txt");
+    let tiers = async |schema| {
+        Tiers::new(schema).shared(patient_redis(&server.url()).connect().await.unwrap())
+    };
+    assert_contents(&users(tiers("user-v1").await)).await;
+    assert_samples(tiers("sample-v1").await).await;
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn changes_to_a_key_with_a_long_name_pass_between_the_formats() {
+    let server = server_with("redis-2.txt");
+    let redis = patient_redis(&server.url()).connect().await.unwrap();
+    let cache = samples(Tiers::new("sample-v1").shared(redis));
+    // Format 1 calls both `User(1)` and `Group(-1)` by this one byte.
+    let (former, user) = ("samovar:test:\x01", Owner::User(1));
+    assert!(cache.lookup(&user).await.is_some());
+    server.command::<()>(&format!("HSET {former} record theirs"));
+    server.command::<()>("PUBLISH samovar:test:0 Ksender00\x01");
+    eventually("their write arrives", async || {
+        cache.lookup(&user).await.is_none()
+    })
+    .await;
+
+    let mut listener = server.connection();
+    let mut listener = listener.as_pubsub();
+    listener.subscribe("samovar:test:0").unwrap();
+    cache.invalidate(&user).await.unwrap();
+    assert!(!server.command::<bool>(&format!("HEXISTS {former} record")));
+    assert_eq!(listener.get_message().unwrap().get_payload_bytes()[0], b'N');
 }
 
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn keys_and_messages_in_format_1_are_understood() {
-    let server = Server::start();
-    for (key, record) in redis_fixture() {
-        redis::cmd("HSET")
-            .arg(key)
-            .arg("record")
-            .arg(record)
-            .exec(&mut server.connection())
-            .unwrap();
-    }
+    let server = server_with("redis-1.txt");
     let redis = patient_redis(&server.url()).connect().await.unwrap();
     let cache = users(Tiers::new("user-v1").shared(redis));
     assert_contents(&cache).await;

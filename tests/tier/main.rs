@@ -22,3 +22,4 @@ mod server;
 mod servers;
 mod shapes;
 mod support;
+mod tags;

@@ -29,6 +29,7 @@ struct Faults {
     requests_held_below: u64,
     replies_held_below: u64,
     cut_below: u64,
+    holds_messages: bool,
     /// For each read of up to 64 KiB.
     delay: Duration,
 }
@@ -65,6 +66,11 @@ impl Relay {
         (self.faults).send_modify(|now| now.replies_held_below = now.accepted);
     }
 
+    /// Holds up the next published message, and all that follows it on its connection.
+    pub(crate) fn hold_messages(&self) {
+        self.faults.send_modify(|now| now.holds_messages = true);
+    }
+
     /// Holds up everything, on new connections too.
     pub(crate) fn stall(&self) {
         self.faults.send_modify(|now| {
@@ -85,7 +91,7 @@ impl Relay {
     pub(crate) fn heal(&self) {
         self.faults.send_modify(|now| {
             (now.requests_held_below, now.replies_held_below) = (0, 0);
-            now.delay = Duration::ZERO;
+            (now.delay, now.holds_messages) = (Duration::ZERO, false);
         });
     }
 }
@@ -136,7 +142,11 @@ async fn carry(
     let mut buffer = vec![0; 64 << 10];
     loop {
         let count = from.read(&mut buffer).await.unwrap_or(0);
-        let Ok(delay) = faults.wait_for(&is_open).await.map(|now| now.delay) else {
+        let is_message = buffer[..count]
+            .windows(9)
+            .any(|text| text == b"\nmessage\r");
+        let may_pass = |now: &Faults| is_open(now) && !(is_message && now.holds_messages);
+        let Ok(delay) = faults.wait_for(may_pass).await.map(|now| now.delay) else {
             return;
         };
         if !delay.is_zero() {

@@ -181,6 +181,7 @@ where
                 0.0
             },
         };
+        let tagger = callbacks.tags.clone();
         let mut builder = self.wrap_values(
             |stamped: &Stamped<V>| &stamped.value,
             |stamped| stamped.value,
@@ -192,7 +193,7 @@ where
         }
         let builder =
             builder.expire_on_create(move |_, stamped| clock.until(stamped.stamp.expires));
-        Ok((builder, Arc::new(Stack::new(tiers, lifetimes))))
+        Ok((builder, Arc::new(Stack::new(tiers, lifetimes, tagger))))
     }
 }
 

@@ -140,9 +140,7 @@ where
         }
     };
     let result = new.as_ref().map(|new| new.value.clone());
-    let sealed = new
-        .as_ref()
-        .map_or(Ok(None), |new| stack.seal(read.name(), new));
+    let sealed = new.as_ref().map_or(Ok(None), |new| read.seal(&key, new));
     let stored = run_to_end(async move {
         let permit = stack.locks.permit().await?;
         let record = sealed.clone().unwrap_or(None);

@@ -163,7 +163,7 @@ where
     /// Stores a value in memory and the tiers, and drops the other instances' copies.
     ///
     /// Returns false, and stores nothing, if the key has been written, filled or invalidated, on
-    /// any instance, since the lease was taken.
+    /// any instance, since the lease was taken. So too for a tag of this value or of the current one.
     ///
     /// # Errors
     ///
@@ -185,10 +185,10 @@ where
         let Self {
             coordinator,
             key,
-            read,
+            mut read,
         } = self;
         let stamped = coordinator.stack.lifetimes.stamp(&key, value, ttl);
-        let sealed = coordinator.stack.seal(read.name(), &stamped);
+        let sealed = read.seal(&key, &stamped);
         let permit = coordinator.stack.locks.permit().await?;
         run_to_end(async move {
             let record = sealed.clone().unwrap_or(None);

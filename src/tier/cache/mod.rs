@@ -1,6 +1,7 @@
 //! The handles that users hold: the tiered cache, with a loader or without.
 
 mod build;
+mod by;
 pub(crate) mod compute;
 pub(crate) mod lease;
 pub(crate) mod loading;
@@ -13,6 +14,8 @@ use std::{
     sync::Arc,
     time::Duration,
 };
+
+use equivalent::Equivalent;
 
 use super::{
     error::TierError,
@@ -68,8 +71,7 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized,
     {
-        plain_hit(&self.memory, key)
-            .or_else(|| self.memory.get_if_present(key).map(|stamped| stamped.value))
+        self.get_if_present_by(key)
     }
 
     /// Whether memory has a value. Like [`AsyncCache::contains_key`], this is not a read.
@@ -209,6 +211,31 @@ where
         self.coordinator.write(key.to_owned(), None).await
     }
 
+    /// Invalidates every entry that has this [tag](crate::CacheBuilder::tags): in memory, in the tiers
+    /// and on the other instances. No load under way, here or elsewhere, will store a value that has it.
+    /// It costs what one [`invalidate`](Self::invalidate) does, however many entries the tiers hold.
+    ///
+    /// ```
+    /// use samovar::{CacheBuilder, tier::{TieredCache, Tiers}};
+    ///
+    /// # #[tokio::main(flavor = "current_thread")]
+    /// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// let plans: TieredCache<(u32, u32), String> = CacheBuilder::new()
+    ///     .tags(|(tenant, _user): &(u32, u32), _: &String| vec![format!("tenant-{tenant}")])
+    ///     .build_tiered(Tiers::new("v1"))?; // .local(disk).shared(redis)
+    /// plans.insert((7, 1), "gold".to_owned()).await?;
+    /// plans.invalidate_tag("tenant-7").await?;
+    /// assert_eq!(plans.lookup(&(7, 1)).await, None);
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// As for [`invalidate`](Self::invalidate). Also if the tag is too long for any entry to have.
+    pub async fn invalidate_tag(&self, tag: &str) -> Result<(), TierError> {
+        self.coordinator.invalidate_tag(tag).await
+    }
+
     /// Invalidates every key. Other writes on this instance wait meanwhile.
     ///
     /// # Errors
@@ -246,10 +273,10 @@ where
 #[inline]
 fn plain_hit<K, V, S, Q>(memory: &AsyncCache<K, Stamped<V>, S>, key: &Q) -> Option<V>
 where
-    K: Storable + Hash + Eq + Borrow<Q>,
+    K: Storable + Hash + Eq,
     V: Storable,
     S: BuildHasher + Send + Sync + 'static,
-    Q: Hash + Eq + ?Sized,
+    Q: Hash + Equivalent<K> + ?Sized,
 {
     let store = memory.store();
     store.get_quickly(store.hash(key), key, |stamped| stamped.value.clone())

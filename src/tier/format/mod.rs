@@ -5,4 +5,5 @@ pub(crate) mod key;
 mod message_pack;
 mod options;
 pub(crate) mod record;
+pub(crate) mod tag;
 pub(crate) mod value;

@@ -8,7 +8,11 @@ use std::{
 
 use bytes::Bytes;
 
-use super::value::{Encoded, POSTCARD, is_message_pack};
+use super::{
+    message_pack::Dialect,
+    tag::{self, Tokens},
+    value::{Encoded, POSTCARD, is_message_pack},
+};
 
 const MAGIC: &[u8] = b"SV";
 const FORMAT: usize = 2;
@@ -72,6 +76,7 @@ pub(crate) struct Stamp {
 pub(crate) struct Opened<'a> {
     pub(crate) stamp: Stamp,
     pub(crate) session: u64,
+    pub(crate) tokens: Tokens<'a>,
     pub(crate) value: Encoded<&'a [u8]>,
 }
 
@@ -101,10 +106,14 @@ impl Record {
 
     /// When the record stops being of use, if ever.
     pub fn expires_at(&self) -> Option<SystemTime> {
-        match self.number(EXPIRES) {
+        match self.expires() {
             NEVER => None,
             millis => UNIX_EPOCH.checked_add(Duration::from_millis(millis)),
         }
+    }
+
+    pub(crate) fn expires(&self) -> u64 {
+        self.number(EXPIRES)
     }
 
     /// A record of format 2 and session zero. `schema` is at most 255 bytes: the builder has checked.
@@ -136,6 +145,32 @@ impl Record {
         Self::with_checksum(key, bytes)
     }
 
+    /// The empty record whose version is a tag's token. It belongs to no schema.
+    pub(crate) fn token(name: &[u8], version: Version, written: u64, expires: u64) -> Self {
+        let stamp = Stamp {
+            version,
+            written,
+            refresh: NEVER,
+            expires,
+            has_own_ttl: false,
+        };
+        let nothing = Encoded {
+            codec: Dialect::Compact as u8,
+            digest: 0,
+            bytes: [],
+        };
+        Self::seal(name, "", stamp, &nothing)
+    }
+
+    /// This record, as [`seal`](Self::seal) made it, with its tags.
+    pub(crate) fn with_tokens(&self, key: &[u8], tokens: &Tokens<'_>) -> Self {
+        let (head, body) = (self.0).split_at(SCHEMA + usize::from(self.0[SCHEMA_LEN]) + TRAILER);
+        let extension = tag::encode(tokens);
+        let length = (extension.len() as u32).to_le_bytes();
+        let head = &head[..head.len() - length.len()];
+        Self::with_checksum(key, [head, &length, &extension, body].concat())
+    }
+
     /// This record, which is sound, as part of another session.
     pub(crate) fn in_session(&self, key: &[u8], session: u64) -> Self {
         if self.number(SESSION) == session {
@@ -165,16 +200,17 @@ impl Record {
         if bytes[CHECKSUM..VERSION] != checksum(key, bytes) {
             return Err(Unusable::Damaged("its checksum is wrong"));
         }
-        let (tag, rest) = bytes[SCHEMA..]
+        let (own_schema, rest) = bytes[SCHEMA..]
             .split_at_checked(bytes[SCHEMA_LEN].into())
             .ok_or(CUT_SHORT)?;
-        let (trailer, body) = match format {
+        let (trailer, rest) = match format {
             1 => (&[0; TRAILER], rest),
             _ => rest.split_first_chunk().ok_or(CUT_SHORT)?,
         };
         let [digest @ .., flags, a, b, c, d] = *trailer;
-        // An extension may put a condition on the value that this release cannot check.
-        if tag != schema.as_bytes() || [a, b, c, d] != [0; 4] {
+        let length = u32::from_le_bytes([a, b, c, d]) as usize;
+        let (extensions, body) = rest.split_at_checked(length).ok_or(CUT_SHORT)?;
+        if own_schema != schema.as_bytes() {
             return Err(Unusable::Foreign);
         }
         Ok(Opened {
@@ -186,6 +222,7 @@ impl Record {
                 has_own_ttl: flags & OWN_TTL != 0,
             },
             session: self.number(SESSION),
+            tokens: tag::decode(extensions).ok_or(Unusable::Foreign)?,
             value: Encoded {
                 codec,
                 digest: u64::from_le_bytes(digest),
@@ -226,6 +263,10 @@ impl Version {
         Self(unique())
     }
 
+    pub(super) fn from_bytes(bytes: [u8; 8]) -> Self {
+        Self(u64::from_le_bytes(bytes))
+    }
+
     /// The version as a number, for a tier that compares versions on its server.
     pub fn to_u64(self) -> u64 {
         self.0
@@ -257,8 +298,11 @@ mod tests {
 
     #[test]
     fn a_record_opens_only_under_its_own_key_and_schema() {
-        let record = Record::seal(b"key", "v1", STAMP, &VALUE).in_session(b"key", 9);
+        let tokens = vec![("a", Version(5)), ("é", Version(u64::MAX))];
+        let record = Record::seal(b"key", "v1", STAMP, &VALUE).with_tokens(b"key", &tokens);
+        let record = record.in_session(b"key", 9);
         let opened = record.open(b"key", "v1").unwrap();
+        assert_eq!(opened.tokens, tokens);
         assert_eq!(
             (opened.stamp, opened.session, opened.value),
             (STAMP, 9, VALUE)
@@ -271,7 +315,7 @@ mod tests {
     }
 
     #[test]
-    fn a_record_with_an_extension_is_a_miss_and_not_damage() {
+    fn a_record_with_an_unknown_extension_is_a_miss_and_not_damage() {
         let mut bytes = Record::seal(b"key", "", STAMP, &VALUE).as_bytes().to_vec();
         bytes[SCHEMA + TRAILER - 4] = 1;
         let record = Record::with_checksum(b"key", bytes);

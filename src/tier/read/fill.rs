@@ -38,6 +38,7 @@ impl<K: Storable, V: Storable> ReadThrough<K, V> {
     pub(super) async fn fill(mut self, key: &K, value: V) -> Stamped<V> {
         let stack = Arc::clone(&self.stack);
         let mut new = stack.lifetimes.stamp(key, value, None);
+        let record = self.seal(key, &new).unwrap_or(None);
         self.note_refresh_request();
         let permit = if self.supersedes {
             stack.locks.permit().await.ok()
@@ -46,13 +47,10 @@ impl<K: Storable, V: Storable> ReadThrough<K, V> {
         };
         let Some(permit) = permit else {
             if !stack.locks.is_closed() {
-                stack
-                    .levels()
-                    .for_each(|level| level.note_skipped("too many changes are under way"));
+                stack.note_skipped("too many changes are under way");
             }
             return stack.for_memory(&self.generation, new);
         };
-        let record = stack.seal(self.generation.key.name(), &new).unwrap_or(None);
         let is_write = self.is_write();
         match run_to_end(async { Ok(self.store(permit, record, |_, _| ()).await) }).await {
             Ok(filled) if filled.accepted => {
@@ -66,6 +64,13 @@ impl<K: Storable, V: Storable> ReadThrough<K, V> {
                 new
             }
         }
+    }
+
+    /// The record for a new value, which [`store`](Self::store) then takes.
+    pub(crate) fn seal(&mut self, key: &K, new: &Stamped<V>) -> Result<Option<Record>, TierError> {
+        self.tags = self.stack.new_tags(key, &new.value)?;
+        self.generation.watch(&self.tags);
+        self.stack.seal(self.name(), new)
     }
 
     /// Removes the value that a reload found to be gone from its source.
@@ -96,7 +101,7 @@ impl<K: Storable, V: Storable> ReadThrough<K, V> {
     pub(crate) async fn store(
         mut self,
         permit: WritePermit,
-        record: Option<Record>,
+        mut record: Option<Record>,
         accepted: impl FnOnce(&Generation, bool),
     ) -> Filled {
         let guard = self.generation.key.lock().await;
@@ -106,13 +111,13 @@ impl<K: Storable, V: Storable> ReadThrough<K, V> {
         let mut generation = self.generation.clone();
         let between_tiers = self.supersedes.then(|| self.stack.between_tiers());
         let verdict = match generation.is_current_here() {
-            true => self.store_shared(record.as_ref()).await,
+            true => self.store_shared(&mut record).await,
             false => Verdict::Overtaken,
         };
         let (stands, mut outcome) = match verdict {
             Verdict::Stored => (true, Ok(())),
             Verdict::Overtaken => (false, Ok(())),
-            Verdict::Unknown(outcome) => (generation.is_current(), outcome),
+            Verdict::Unknown(outcome) => (generation.is_key_current(), outcome),
         };
         let write_failed = outcome.is_err() && self.is_write() && self.stack.shared.is_some();
         let record = record.filter(|_| self.access.is_ok() && !write_failed);
@@ -136,21 +141,45 @@ impl<K: Storable, V: Storable> ReadThrough<K, V> {
             }
         }
         Filled {
-            accepted: stands,
+            accepted: stands && !generation.has_lost_a_tag(),
             outcome,
             generation,
         }
     }
 
-    async fn store_shared(&mut self, record: Option<&Record>) -> Verdict {
+    /// The record with its tokens, or `None` if one of its tags, or of the value that it was built on,
+    /// may have been invalidated since the load began.
+    async fn with_tokens(&self, record: Option<Record>) -> Result<Option<Record>, TierError> {
+        let (stack, generation) = (&self.stack, &self.generation);
+        if record.is_none() || !generation.has_tags() {
+            return Ok(record);
+        }
+        if self.fence.clone()?.is_none() && stack.shared.is_some() {
+            // It has no lease, so it stays on this instance, and a token would prove nothing.
+            return Ok(None);
+        }
+        let record = stack.add_tokens(generation, record, &self.tags).await?;
+        // A later invalidation takes a token away. An earlier one has been announced.
+        if let Some(shared) = &stack.shared {
+            shared.check(shared.tier.catch_up().await)?;
+        }
+        let is_safe = generation.has_missed_nothing() && !generation.has_lost_a_tag();
+        Ok(record.filter(|_| is_safe))
+    }
+
+    /// Leaves in `record` what the local tier may be given.
+    async fn store_shared(&mut self, record: &mut Option<Record>) -> Verdict {
         if self.access.is_err() {
             return Verdict::Unknown(self.access.clone());
         }
+        let tagged = self.with_tokens(record.take()).await;
+        let mut outcome = tagged
+            .map(|tagged| *record = tagged)
+            .and(self.fence.clone().map(drop));
         let (stack, key) = (&self.stack, self.generation.key.name());
         let Some(shared) = &stack.shared else {
-            return Verdict::Stored;
+            return Verdict::Unknown(outcome);
         };
-        let mut outcome = self.fence.clone().map(drop);
         if let (Some(record), Ok(Some(fence))) = (record, &self.fence) {
             let announce = self.must_announce();
             match shared

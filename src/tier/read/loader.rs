@@ -10,12 +10,13 @@ use std::{
 use async_trait::async_trait;
 use futures_util::{StreamExt, stream};
 
-use super::read_through::{Backoff, Purpose, ReadThrough, Step};
+use super::read_through::{Purpose, ReadThrough, Step};
 use crate::{
     loader::CacheLoader,
     tier::{
         format::{record::Stamp, value::Storable},
         stack::{Stack, lifetime::Stamped},
+        task::Backoff,
     },
 };
 

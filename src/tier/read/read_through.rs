@@ -7,15 +7,16 @@ use crate::tier::{
     error::TierError,
     format::{
         record::{Record, Stamp, Version, unique},
+        tag::Tokens,
         value::Storable,
     },
-    stack::{Stack, level::Level, lifetime::Stamped, local::Local, locks::Generation},
-    task::detach,
+    stack::{
+        Stack, level::Level, lifetime::Stamped, local::Local, locks::Generation,
+        tags::tokens::Place,
+    },
+    task::{Backoff, detach},
 };
 
-/// How often another instance's load is asked after: quickly at first, then at the longest pause.
-const FIRST_PAUSE: Duration = Duration::from_millis(2);
-const LONGEST_PAUSE: Duration = Duration::from_millis(50);
 /// Waiting out a second holder keeps the fleet in line when the first dies. Waiting out more would
 /// only queue it up behind a loader that fails.
 const HOLDERS_AWAITED: u8 = 2;
@@ -67,6 +68,10 @@ pub(crate) struct ReadThrough<K: Storable, V: Storable> {
     pub(super) fence: Result<Option<u64>, TierError>,
     /// Set from just before a claim is sent, for as long as it may have been granted.
     pub(super) holder: Option<u64>,
+    /// The new value's tags.
+    pub(super) tags: Vec<String>,
+    /// Kept if the cache has tags, which are a function of the key and the value.
+    tagged_key: Option<K>,
     outdated: Option<Version>,
     for_local: Option<Record>,
     awaited: (u8, Option<u64>),
@@ -86,9 +91,9 @@ impl<K: Storable, V: Storable> ReadThrough<K, V> {
     where
         K: Eq,
     {
-        let (key, encoded) = stack.key(key);
+        let (lock, encoded) = stack.key(key);
         Self {
-            generation: key.generation().await,
+            generation: lock.generation().await,
             stack: Arc::clone(stack),
             purpose,
             current: None,
@@ -102,6 +107,8 @@ impl<K: Storable, V: Storable> ReadThrough<K, V> {
             },
             fence: Ok(None),
             holder: None,
+            tags: Vec::new(),
+            tagged_key: stack.has_tags().then(|| key.clone()),
             outdated: None,
             for_local: None,
             awaited: (0, None),
@@ -126,6 +133,35 @@ impl<K: Storable, V: Storable> ReadThrough<K, V> {
     pub(crate) fn reject(&mut self, stamped: Stamped<V>) {
         (self.replaces, self.supersedes) = (Some(*stamped.stamp), true);
         self.current = Some(stamped);
+        self.watch_current();
+    }
+
+    fn tags_of(&self, value: &V) -> Option<Vec<String>> {
+        match &self.tagged_key {
+            Some(key) => self.stack.tags_of(key, value).ok(),
+            None => Some(Vec::new()),
+        }
+    }
+
+    /// What is built on the current value is void once one of its tags has been invalidated.
+    fn watch_current(&mut self) {
+        if let Some(current) = &self.current {
+            self.generation
+                .watch(&self.tags_of(&current.value).unwrap_or_default());
+        }
+    }
+
+    /// Whether a record lists the tags that its value has here, and none has been invalidated.
+    async fn has_live_tags(&mut self, place: Place, value: &V, tokens: Tokens<'_>) -> bool {
+        let are_listed = |tags: &Vec<_>| tags.iter().eq(tokens.iter().map(|(tag, _)| tag));
+        let Some(tags) = self.tags_of(value).filter(are_listed) else {
+            return false;
+        };
+        self.generation.watch(&tags);
+        let store = self.stack.tokens(&self.generation);
+        tags.is_empty()
+            || (place == Place::Shared || self.generation.is_covered)
+                && Box::pin(store.has_all(place, &tokens)).await
     }
 
     /// Settles only for another instance's refresh of `old`: a later value that is not itself due.
@@ -152,7 +188,7 @@ impl<K: Storable, V: Storable> ReadThrough<K, V> {
         let read = shared.tier.get(self.generation.key.name()).await;
         let record = shared.check(read).ok()?;
         self.current = None;
-        self.examine_shared(shared, &record?, usable)
+        self.examine_shared(shared, &record?, usable).await
     }
 
     async fn read_local(&mut self, local: &Local, usable: Usable<'_, V>) -> Option<Stamped<V>> {
@@ -162,26 +198,37 @@ impl<K: Storable, V: Storable> ReadThrough<K, V> {
         let key = self.generation.key.name();
         let read = local.get(key).await;
         self.supersedes |= read.is_err();
-        let stamped = self
-            .stack
-            .open(key, &read.ok()??, self.generation.session, |why| {
-                local.note_damage(why)
-            })?;
+        let (record, session) = (read.ok()??, self.generation.session);
+        let (stamped, tokens) =
+            (self.stack).open(key, &record, session, |why| local.note_damage(why))?;
+        if !self
+            .has_live_tags(Place::Local, &stamped.value, tokens)
+            .await
+        {
+            self.supersedes = true;
+            return None;
+        }
         self.judge(stamped, usable)
     }
 
-    fn examine_shared(
+    async fn examine_shared(
         &mut self,
         shared: &Level,
         record: &Record,
         usable: Usable<'_, V>,
     ) -> Option<Stamped<V>> {
         (self.outdated, self.current) = (Some(record.version()), None);
-        let stamped = self
+        let (stamped, tokens) = self
             .stack
             .open(self.generation.key.name(), record, 0, |why| {
                 shared.note_damage(why)
             })?;
+        if !self
+            .has_live_tags(Place::Shared, &stamped.value, tokens)
+            .await
+        {
+            return None;
+        }
         let stamped = self.judge(stamped, usable)?;
         shared.counters.hits.add();
         self.progress = Progress::Counted;
@@ -235,6 +282,7 @@ impl<K: Storable, V: Storable> ReadThrough<K, V> {
             if !std::mem::replace(&mut self.generation, generation).is_current() {
                 (self.current, self.outdated) = (None, None);
             }
+            self.watch_current();
         } else if let Some(stamped) = self.read(usable).await {
             return Step::Found(stamped);
         }
@@ -244,6 +292,12 @@ impl<K: Storable, V: Storable> ReadThrough<K, V> {
             None => Step::Load,
         };
         if matches!(step, Step::Load) {
+            // Tags that were invalidated before the load begins do not count against its value.
+            let earlier = self.generation.replace_tags(stack.locks.watch_tags());
+            if earlier.is_some_and(|tags| tags.is_overtaken()) {
+                self.current = None;
+            }
+            self.watch_current();
             stack.loads.add();
             self.count_shared_miss();
         }
@@ -268,7 +322,7 @@ impl<K: Storable, V: Storable> ReadThrough<K, V> {
                 }
                 Ok(Claim::Found(record)) => {
                     self.holder = None;
-                    if let Some(stamped) = self.examine_shared(shared, &record, usable) {
+                    if let Some(stamped) = self.examine_shared(shared, &record, usable).await {
                         return Step::Found(stamped);
                     }
                 }
@@ -336,16 +390,5 @@ impl<K: Storable, V: Storable> Drop for ReadThrough<K, V> {
                 let _ = shared.tier.release(key.name(), holder).await;
             }
         });
-    }
-}
-
-/// The backoff between claims on a key that is busy.
-#[derive(Default)]
-pub(crate) struct Backoff(Duration);
-
-impl Backoff {
-    pub(crate) fn next(&mut self) -> Duration {
-        self.0 = (self.0 * 2).clamp(FIRST_PAUSE, LONGEST_PAUSE);
-        self.0
     }
 }

@@ -204,6 +204,10 @@ impl Tier for RedisTier {
         }
     }
 
+    async fn catch_up(&self) -> Result<(), TierError> {
+        self.link.catch_up().await
+    }
+
     async fn close(&self) -> Result<(), TierError> {
         self.supervisor.abort();
         self.link.set_routes(Routes::none("the tier was closed"));

@@ -19,8 +19,11 @@ use tokio::{
     task::unconstrained,
 };
 
-use super::session::Session;
-use crate::tier::error::TierError;
+use super::{
+    session::Session,
+    tags::log::{TagLog, TagWatch},
+};
+use crate::tier::{error::TierError, format::tag};
 
 /// How many changes may be under way.
 const PERMITS: u32 = 4096;
@@ -33,6 +36,8 @@ pub(crate) struct KeyLocks {
     permits: Arc<Semaphore>,
     clears: AtomicU64,
     session: Arc<Session>,
+    /// `None` if the cache has no tags.
+    tags: Option<Arc<TagLog>>,
 }
 
 pub(crate) struct KeyLock {
@@ -67,15 +72,17 @@ pub(crate) struct Generation {
     loads: Option<u64>,
     messages: u64,
     clears: u64,
+    tags: Option<TagWatch>,
 }
 
 impl KeyLocks {
-    pub(super) fn new(session: Arc<Session>) -> Arc<Self> {
+    pub(super) fn new(session: Arc<Session>, has_tags: bool) -> Arc<Self> {
         Arc::new(Self {
             keys: DashMap::default(),
             permits: Arc::new(Semaphore::new(PERMITS as usize)),
             clears: AtomicU64::new(0),
             session,
+            tags: has_tags.then(Arc::default),
         })
     }
 
@@ -126,6 +133,16 @@ impl KeyLocks {
 
     pub(crate) fn note_clear(&self) {
         self.clears.fetch_add(1, SeqCst);
+    }
+
+    pub(crate) fn note_tag(&self, tag: &str) {
+        if let Some(log) = &self.tags {
+            log.note(tag);
+        }
+    }
+
+    pub(crate) fn watch_tags(&self) -> Option<TagWatch> {
+        self.tags.as_ref().map(TagLog::watch)
     }
 }
 
@@ -197,6 +214,7 @@ impl KeyGuard {
             loads: Some(key.loads.load(SeqCst)),
             messages: key.messages.load(SeqCst),
             clears: key.locks.clears.load(SeqCst),
+            tags: key.locks.watch_tags(),
         }
     }
 
@@ -222,6 +240,32 @@ impl Generation {
         self.loads = None;
     }
 
+    /// From now on it is also outdated by an invalidation of these tags, even one that has passed.
+    pub(crate) fn watch(&mut self, tags: &[String]) {
+        let Some(watch) = &mut self.tags else { return };
+        watch.add(tags);
+        for tag in tags {
+            self.is_covered &= self.key.locks.session.for_key(&tag::name(tag)).1;
+        }
+    }
+
+    pub(crate) fn replace_tags(&mut self, tags: Option<TagWatch>) -> Option<TagWatch> {
+        std::mem::replace(&mut self.tags, tags)
+    }
+
+    pub(crate) fn has_tags(&self) -> bool {
+        self.tags.as_ref().is_some_and(|tags| !tags.is_empty())
+    }
+
+    pub(crate) fn has_lost_a_tag(&self) -> bool {
+        self.tags.as_ref().is_some_and(TagWatch::is_overtaken)
+    }
+
+    /// Whether every message since then has been heard, or is on its way.
+    pub(crate) fn has_missed_nothing(&self) -> bool {
+        self.is_covered && self.session == self.key.locks.session.id()
+    }
+
     /// Whether this process has left the key alone. The shared tier's fence answers for the others.
     pub(crate) fn is_current_here(&self) -> bool {
         self.writes == self.key.writes.load(SeqCst)
@@ -232,10 +276,15 @@ impl Generation {
     }
 
     /// Whether, as far as this process has heard, everyone has.
-    pub(crate) fn is_current(&self) -> bool {
+    pub(crate) fn is_key_current(&self) -> bool {
         self.is_current_here()
             && self.messages == self.key.messages.load(SeqCst)
             && self.session == self.key.locks.session.id()
+    }
+
+    /// Whether that holds for its tags too.
+    pub(crate) fn is_current(&self) -> bool {
+        self.is_key_current() && !self.has_lost_a_tag()
     }
 }
 
@@ -245,7 +294,7 @@ mod tests {
 
     #[tokio::test]
     async fn a_key_is_tracked_only_while_something_is_under_way_for_it() {
-        let locks = KeyLocks::new(Arc::new(Session::new(false)));
+        let locks = KeyLocks::new(Arc::new(Session::new(false)), false);
         let readers = locks.key("a".into()).generation().await;
         let guard = locks.key("a".into()).lock().await;
         let mut own = guard.generation();

@@ -5,8 +5,14 @@ pub(crate) mod lifetime;
 pub(crate) mod local;
 pub(crate) mod locks;
 pub(crate) mod session;
+pub(crate) mod tags;
 
-use std::{fmt::Display, sync::Arc, time::Duration};
+use std::{
+    fmt::Display,
+    panic::{AssertUnwindSafe, catch_unwind},
+    sync::Arc,
+    time::Duration,
+};
 
 use bytes::Bytes;
 use tokio::sync::Semaphore;
@@ -17,18 +23,21 @@ use self::{
     local::Local,
     locks::{Generation, KeyGuard, KeyLock, KeyLocks, WritePermit},
     session::Session,
+    tags::tokens::TokenStore,
 };
 use super::{
     error::{TierError, TierErrorKind},
     format::{
         key::{self, FormerNames},
         record::{Record, Unusable},
+        tag::Tokens,
         value::{self, Storable},
     },
     settings::Tiers,
     stats::{Counter, TierStats},
     task::{OnDrop, detach},
 };
+use crate::{callbacks::Tagger, table::tags::check_tags};
 
 /// The bytes that may be on their way to the local tier with no caller waiting for them, and the
 /// least that one value counts for.
@@ -45,6 +54,7 @@ pub(crate) struct Stack<K, V> {
     pub(crate) loads: Counter,
     pub(crate) save_on_close: usize,
     pub(crate) former_names: FormerNames,
+    tagger: Option<Tagger<K, V>>,
     schema: String,
     max_value_size: u64,
     outage_lifetime: Duration,
@@ -54,10 +64,15 @@ pub(crate) struct Stack<K, V> {
 }
 
 impl<K: Storable, V: Storable> Stack<K, V> {
-    pub(crate) fn new(tiers: Tiers, lifetimes: Lifetimes<K, V>) -> Self {
+    pub(crate) fn new(
+        tiers: Tiers,
+        lifetimes: Lifetimes<K, V>,
+        tagger: Option<Tagger<K, V>>,
+    ) -> Self {
         let session = Arc::new(Session::new(tiers.shared.is_some()));
         Self {
-            locks: KeyLocks::new(Arc::clone(&session)),
+            locks: KeyLocks::new(Arc::clone(&session), tagger.is_some()),
+            tagger,
             session,
             local: tiers.local.map(Local::new),
             shared: tiers.shared.map(|tier| Level::new("shared", tier)),
@@ -99,10 +114,61 @@ impl<K: Storable, V: Storable> Stack<K, V> {
                 (self.locks.key(name.into()), Ok(()))
             }
             Err(error) => {
-                self.levels().for_each(|level| level.note_skipped(&error));
+                self.note_skipped(&error);
                 (self.locks.key(Bytes::from_static(key::LONG)), Err(error))
             }
         }
+    }
+
+    pub(crate) fn has_tags(&self) -> bool {
+        self.tagger.is_some()
+    }
+
+    /// In order, and each once. An error if memory would refuse the value for them.
+    pub(crate) fn tags_of(&self, key: &K, value: &V) -> Result<Vec<String>, TierError> {
+        let Some(tagger) = &self.tagger else {
+            return Ok(Vec::new());
+        };
+        let mut tags = catch_unwind(AssertUnwindSafe(|| tagger(key, value)))
+            .map_err(|_| TierError::new(TierErrorKind::Encoding, "the `tags` function panicked"))?;
+        check_tags(&tags).map_err(TierError::refused_tags)?;
+        tags.sort_unstable();
+        tags.dedup();
+        Ok(tags)
+    }
+
+    /// As [`tags_of`](Self::tags_of), for a value that is about to be written.
+    pub(crate) fn new_tags(&self, key: &K, value: &V) -> Result<Vec<String>, TierError> {
+        (self.tags_of(key, value)).inspect_err(|error| self.note_skipped(error))
+    }
+
+    pub(crate) fn note_skipped(&self, why: impl Display) {
+        self.levels().for_each(|level| level.note_skipped(&why));
+    }
+
+    pub(crate) fn tokens<'a>(&'a self, generation: &'a Generation) -> TokenStore<'a> {
+        TokenStore {
+            local: self.local.as_ref(),
+            shared: self.shared.as_ref(),
+            locks: &self.locks,
+            clock: &self.lifetimes.clock,
+            generation,
+        }
+    }
+
+    /// Adds its tags' tokens to a new record. Before storing it, the caller must make sure that none
+    /// of the tags was invalidated after the value was read and before its token was.
+    pub(crate) async fn add_tokens(
+        &self,
+        generation: &Generation,
+        record: Option<Record>,
+        tags: &[String],
+    ) -> Result<Option<Record>, TierError> {
+        let Some(plain) = record.as_ref().filter(|_| !tags.is_empty()) else {
+            return Ok(record);
+        };
+        let tokens = Box::pin(self.tokens(generation).issue(tags, plain.expires())).await?;
+        Ok(Some(plain.with_tokens(generation.key.name(), &tokens)))
     }
 
     /// `None` for a value that has already expired.
@@ -114,7 +180,7 @@ impl<K: Storable, V: Storable> Stack<K, V> {
             self.check_size(&encoded.bytes)?;
             Ok(Some(Record::seal(key, &self.schema, *new.stamp, &encoded)))
         });
-        sealed.inspect_err(|error| self.levels().for_each(|level| level.note_skipped(error)))
+        sealed.inspect_err(|error| self.note_skipped(error))
     }
 
     fn check_size(&self, value: &[u8]) -> Result<(), TierError> {
@@ -129,13 +195,13 @@ impl<K: Storable, V: Storable> Stack<K, V> {
 
     /// The value, if the record is sound, of this schema and session, and has not expired. The
     /// shared tier's records have session zero.
-    pub(crate) fn open(
+    pub(crate) fn open<'a>(
         &self,
         key: &[u8],
-        record: &Record,
+        record: &'a Record,
         session: u64,
         mut damaged: impl FnMut(&dyn Display),
-    ) -> Option<Stamped<V>> {
+    ) -> Option<(Stamped<V>, Tokens<'a>)> {
         let opened = match record.open(key, &self.schema) {
             Ok(opened) => opened,
             Err(Unusable::Foreign) => return None,
@@ -154,10 +220,8 @@ impl<K: Storable, V: Storable> Stack<K, V> {
         let value = value::decode(&opened.value)
             .map_err(|why| damaged(&format_args!("{why}; {advice}")))
             .ok()?;
-        Some(Stamped {
-            value,
-            stamp: Arc::new(self.lifetimes.adopt(opened.stamp)),
-        })
+        let stamp = Arc::new(self.lifetimes.adopt(opened.stamp));
+        Some((Stamped { value, stamp }, opened.tokens))
     }
 
     /// Stores or removes in the shared tier, whatever it holds. The caller has the key's lock.
@@ -186,8 +250,17 @@ impl<K: Storable, V: Storable> Stack<K, V> {
         let record = record
             .filter(|_| generation.is_current() && generation.is_covered)
             .map(|record| record.in_session(key, generation.session));
-        local.replace(key, record).await?;
+        local.replace(key, record.clone()).await?;
         self.retry_removals(local);
+        if let Some(record) = record.filter(|_| generation.has_tags() && self.shared.is_some())
+            && let Ok(opened) = record.open(key, &self.schema)
+        {
+            Box::pin(
+                self.tokens(generation)
+                    .copy(&opened.tokens, record.expires()),
+            )
+            .await?;
+        }
         Ok(())
     }
 

@@ -81,9 +81,13 @@ where
         let entries = self.memory.hottest(stack.save_on_close).into_iter().rev();
         let saves = stream::iter(entries).map(|(key, stamped)| async move {
             if let Ok(name) = key::encode(&key)
-                && let Ok(Some(record)) = stack.seal(&name, &stamped)
+                && let Ok(tags) = stack.tags_of(&key, &stamped.value)
+                && let Ok(record) = stack.seal(&name, &stamped)
             {
-                return local.check(local.tier.put(&name, record).await);
+                let generation = stack.locks.key(name.into()).generation().await;
+                if let Some(record) = stack.add_tokens(&generation, record, &tags).await? {
+                    return local.check(local.tier.put(generation.key.name(), record).await);
+                }
             }
             Ok(())
         });

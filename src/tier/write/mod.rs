@@ -3,6 +3,7 @@
 
 mod clear;
 mod remote;
+mod tag;
 
 use std::{
     hash::{BuildHasher, Hash},
@@ -16,7 +17,12 @@ use super::{
     error::TierError,
     format::{record::Stamp, value::Storable},
     read::loader::Peek,
-    stack::{Stack, lifetime::Stamped, locks::Generation},
+    stack::{
+        Stack,
+        lifetime::Stamped,
+        locks::Generation,
+        tags::log::{TagLog, TagWatch},
+    },
     task::{OnDrop, run_to_end},
 };
 use crate::cache::AsyncCache;
@@ -29,6 +35,8 @@ pub(crate) struct Coordinator<K, V, S> {
     memory: AsyncCache<K, Stamped<V>, S>,
     pub(crate) stack: Arc<Stack<K, V>>,
     removals: Arc<Semaphore>,
+    /// The tags that this instance has invalidated. `None` if the cache has no tags.
+    own_tags: Option<Arc<TagLog>>,
     /// Keeps callers that give up from piling up tasks behind a slow clear.
     clearing: Arc<Mutex<()>>,
 }
@@ -42,6 +50,7 @@ where
     pub(crate) fn new(memory: AsyncCache<K, Stamped<V>, S>, stack: Arc<Stack<K, V>>) -> Self {
         Self {
             memory,
+            own_tags: stack.has_tags().then(Arc::default),
             stack,
             removals: Arc::new(Semaphore::new(REMOVALS_BEHIND)),
             clearing: Arc::default(),
@@ -58,11 +67,17 @@ where
             // Readers now wait for the key's lock instead of seeing the old value.
             self.memory.invalidate(&key);
         }
+        // From here on, and not only from when it has the key's lock.
+        let all_tags = self.stack.locks.watch_tags();
+        let mut own_tags = self.own_tags.as_ref().map(TagLog::watch);
         let new = new.map(|(value, ttl)| self.stack.lifetimes.stamp(&key, value, ttl));
         let (lock, access) = self.stack.key(&key);
-        let sealed = new
-            .as_ref()
-            .map_or(Ok(None), |new| self.stack.seal(lock.name(), new));
+        let mut tags = Vec::new();
+        let sealed = new.as_ref().map_or(Ok(None), |new| {
+            tags = self.stack.new_tags(&key, &new.value)?;
+            self.stack.seal(lock.name(), new)
+        });
+        own_tags.iter_mut().for_each(|watch| watch.add(&tags));
         let permit = self.stack.locks.permit().await;
         let permit = permit.inspect_err(|_| self.memory.invalidate(&key))?;
         let this = Arc::clone(self);
@@ -71,15 +86,24 @@ where
             let guard = lock.lock().await;
             let mut generation = guard.generation();
             guard.note_write(&mut generation);
+            generation.replace_tags(all_tags);
+            generation.watch(&tags);
             let invalidate = OnDrop::new(|| this.memory.invalidate(&key));
             let (mut outcome, mut shared_failed) = (access, false);
             if outcome.is_ok() {
-                let record = sealed.as_ref().ok().and_then(Option::as_ref);
+                let record = sealed.clone().unwrap_or(None);
+                let (record, tagged) = match stack.add_tokens(&generation, record, &tags).await {
+                    Ok(record) => (record, Ok(())),
+                    failed => (None, failed.map(drop)),
+                };
+                // The tokens put it in order with other instances' invalidations.
+                let record =
+                    record.filter(|_| !own_tags.as_ref().is_some_and(TagWatch::is_overtaken));
                 let between_tiers = stack.between_tiers();
-                let shared = stack.write_shared(lock.name(), record).await;
-                shared_failed = shared.is_err();
+                let shared = tagged.and(stack.write_shared(lock.name(), record.as_ref()).await);
+                shared_failed = shared.is_err() && stack.shared.is_some();
                 let record = record.filter(|_| !shared_failed);
-                outcome = shared.and(stack.write_local(&generation, record).await);
+                outcome = shared.and(stack.write_local(&generation, record.as_ref()).await);
                 between_tiers.disarm();
             }
             if new.is_some() {

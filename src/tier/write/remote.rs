@@ -9,7 +9,8 @@ use bytes::Bytes;
 
 use super::Coordinator;
 use crate::tier::{
-    format::{key, value::Storable},
+    format::{key, tag, value::Storable},
+    stack::locks::KeyLock,
     task::detach,
     watcher::{Coverage, Observer},
 };
@@ -21,6 +22,12 @@ where
     S: BuildHasher + Send + Sync + 'static,
 {
     fn changed(&self, name: &[u8]) {
+        if let Some(tag) = tag::from_name(name) {
+            // Noted twice, as a key is.
+            self.stack.locks.note_tag(tag);
+            self.remove_locally(self.stack.locks.key(Bytes::copy_from_slice(name)));
+            return self.forget_tag(tag);
+        }
         let key = key::decode::<K>(name);
         let is_named_so = |key| key::encode(key).is_ok_and(|own| own == name);
         if self.stack.former_names.may_contain(name) && !key.as_ref().is_some_and(is_named_so) {
@@ -34,20 +41,7 @@ where
         // Noted on both sides of the removal's place in the queue: a read that began before that
         // place is outdated, and one that begins after it waits for the removal.
         lock.note_message();
-        if self.stack.local.is_some() {
-            let (stack, lock) = (Arc::clone(&self.stack), Arc::clone(&lock));
-            let queued = Arc::clone(&self.removals)
-                .try_acquire_owned()
-                .is_ok_and(|room| {
-                    detach(async move {
-                        let (guard, _room) = (lock.lock().await, room);
-                        let _ = stack.write_local(&guard.generation(), None).await;
-                    })
-                });
-            if !queued {
-                self.stack.session.renew();
-            }
-        }
+        self.remove_locally(Arc::clone(&lock));
         lock.note_message();
         self.memory.invalidate(&key);
     }
@@ -60,5 +54,25 @@ where
     fn set_coverage(&self, coverage: Coverage) {
         self.stack.session.set_coverage(coverage);
         self.memory.invalidate_all();
+    }
+}
+
+impl<K: Storable, V: Storable, S> Coordinator<K, V, S> {
+    /// Queues a removal from the local tier, or else stops trusting all of it.
+    fn remove_locally(&self, lock: Arc<KeyLock>) {
+        if self.stack.local.is_some() {
+            let stack = Arc::clone(&self.stack);
+            let queued = Arc::clone(&self.removals)
+                .try_acquire_owned()
+                .is_ok_and(|room| {
+                    detach(async move {
+                        let (guard, _room) = (lock.lock().await, room);
+                        let _ = stack.write_local(&guard.generation(), None).await;
+                    })
+                });
+            if !queued {
+                self.stack.session.renew();
+            }
+        }
     }
 }

@@ -3,7 +3,10 @@
 mod removal;
 
 use std::{
-    sync::{Arc, OnceLock},
+    sync::{
+        Arc, OnceLock,
+        atomic::{AtomicU64, Ordering::SeqCst},
+    },
     time::Duration,
 };
 
@@ -51,6 +54,8 @@ pub(super) struct Link {
     side_connections: Semaphore,
     /// What the cache was last told, and how many times that has changed.
     heard: Mutex<(Heard, u64)>,
+    /// How many of those changes the cache has taken in.
+    reported: AtomicU64,
 }
 
 /// The slots whose owners are subscribed to.
@@ -78,6 +83,7 @@ impl Link {
             pending: Mutex::default(),
             side_connections: Semaphore::new(SIDE_CONNECTIONS),
             heard: Mutex::new((Heard::Only(Vec::new()), 0)),
+            reported: AtomicU64::new(0),
         }
     }
 
@@ -178,10 +184,15 @@ impl Link {
         let routes = self.routes();
         let subscribers = routes.nodes.iter().filter_map(|node| node.subscriber());
         let replies = try_join_all(subscribers.map(hello));
-        within(self.timeout, replies)
-            .await
-            .map(drop)
-            .map_err(failure)
+        within(self.timeout, replies).await.map_err(failure)?;
+        // A subscription that has just ended was not asked, so the cache must know of its end.
+        self.update_coverage();
+        if self.heard.lock().1 != self.reported.load(SeqCst) {
+            return Err(TierError::unavailable(
+                "a subscription to Redis has just begun or ended",
+            ));
+        }
+        Ok(())
     }
 
     /// Tells the cache if a subscription has begun or ended.
@@ -220,6 +231,7 @@ impl Link {
                     }))
                 }
             });
+            self.reported.fetch_max(changes, SeqCst);
             if self.heard.lock().1 == changes {
                 return;
             }
