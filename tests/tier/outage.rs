@@ -64,7 +64,7 @@ async fn copies_from_before_a_lost_subscription_are_not_trusted() {
                 .arg(&["SET", "client-output-buffer-limit", "pubsub 64kb 0 0"])
                 .exec(&mut server.connection())
                 .unwrap();
-            server.command::<()>(&format!("PUBLISH samovar:test:0 {}", "x".repeat(100_000)));
+            server.command::<()>(&format!("PUBLISH samovar:test:0 {}", "x".repeat(20 << 20)));
         } else {
             server.command::<()>("CLIENT KILL TYPE pubsub");
         }
