@@ -4,7 +4,7 @@ use async_trait::async_trait;
 
 use super::{
     error::TierError,
-    format::record::{Record, Version},
+    format::{record::Record, version::Version},
     watcher::Watcher,
 };
 

@@ -41,10 +41,7 @@ pub use self::{
     },
     contract::{Claim, Tier},
     error::{TierError, TierErrorKind},
-    format::{
-        record::{Record, Version},
-        value::Storable,
-    },
+    format::{record::Record, value::Storable, version::Version},
     settings::Tiers,
     stats::{TierCounts, TierStats},
     watcher::Watcher,

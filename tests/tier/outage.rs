@@ -64,7 +64,11 @@ async fn copies_from_before_a_lost_subscription_are_not_trusted() {
                 .arg(&["SET", "client-output-buffer-limit", "pubsub 64kb 0 0"])
                 .exec(&mut server.connection())
                 .unwrap();
-            server.command::<()>(&format!("PUBLISH samovar:test:0 {}", "x".repeat(20 << 20)));
+            // Many small ones, since Valkey sends a large message without buffering it.
+            let flood = "for _ = 1, 200 do redis.call('PUBLISH', ARGV[1], ARGV[2]) end";
+            let mut publish = redis::cmd("EVAL");
+            publish.arg(&[flood, "0", "samovar:test:0", &"x".repeat(1000)]);
+            publish.exec(&mut server.connection()).unwrap();
         } else {
             server.command::<()>("CLIENT KILL TYPE pubsub");
         }

@@ -7,3 +7,4 @@ mod options;
 pub(crate) mod record;
 pub(crate) mod tag;
 pub(crate) mod value;
+pub(crate) mod version;

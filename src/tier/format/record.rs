@@ -2,7 +2,6 @@
 
 use std::{
     fmt,
-    hash::{BuildHasher, RandomState},
     time::{Duration, SystemTime, UNIX_EPOCH},
 };
 
@@ -12,6 +11,7 @@ use super::{
     message_pack::Dialect,
     tag::{self, Tokens},
     value::{Encoded, POSTCARD, is_message_pack},
+    version::Version,
 };
 
 const MAGIC: &[u8] = b"SV";
@@ -45,21 +45,6 @@ pub(crate) const NEVER: u64 = u64::MAX;
 /// ```
 #[derive(Clone)]
 pub struct Record(Bytes);
-
-/// Tells one write of a key from another. It is the same in every tier and process, and has no order.
-///
-/// ```
-/// use samovar::tier::{Record, Version};
-///
-/// /// Whether a stored record answers a claim.
-/// fn answers(record: &Record, outdated: Option<Version>) -> bool {
-///     outdated != Some(record.version())
-/// }
-/// let record = Record::from_bytes(vec![7; 64]);
-/// assert!(answers(&record, None) && !answers(&record, Some(record.version())));
-/// ```
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Version(u64);
 
 /// What travels with a value from tier to tier. Times are milliseconds since the Unix epoch.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -256,27 +241,6 @@ impl fmt::Debug for Record {
             .field("len", &self.0.len())
             .finish()
     }
-}
-
-impl Version {
-    pub(crate) fn random() -> Self {
-        Self(unique())
-    }
-
-    pub(super) fn from_bytes(bytes: [u8; 8]) -> Self {
-        Self(u64::from_le_bytes(bytes))
-    }
-
-    /// The version as a number, for a tier that compares versions on its server.
-    pub fn to_u64(self) -> u64 {
-        self.0
-    }
-}
-
-/// A number that no other process will pick. The standard hasher is keyed by the operating system,
-/// whereas `fastrand` starts from the time and a thread's id, which two replicas can share.
-pub(crate) fn unique() -> u64 {
-    RandomState::new().hash_one(())
 }
 
 #[cfg(test)]

@@ -4,7 +4,7 @@
 //! only while all of them still have those. So removing one token invalidates any number of records,
 //! and a tier that evicts a token can cause a miss, but never bring a value back.
 
-use super::{key::LONG, record::Version};
+use super::{key::LONG, version::Version};
 
 /// Follows [`LONG`]. In a key's long name, that byte is 0 or 1.
 const TAG_NAME: u8 = 2;
@@ -37,7 +37,7 @@ pub(super) fn decode(extensions: &[u8]) -> Option<Tokens<'_>> {
         return extensions.is_empty().then(Vec::new);
     };
     let (pairs, rest): (Vec<(&str, [u8; 8])>, _) = postcard::take_from_bytes(list).ok()?;
-    let token = |(tag, bytes)| (tag, Version::from_bytes(bytes));
+    let token = |(tag, bytes)| (tag, Version(u64::from_le_bytes(bytes)));
     rest.is_empty()
         .then(|| pairs.into_iter().map(token).collect())
 }

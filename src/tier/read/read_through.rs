@@ -6,9 +6,10 @@ use crate::tier::{
     contract::Claim,
     error::TierError,
     format::{
-        record::{Record, Stamp, Version, unique},
+        record::{Record, Stamp},
         tag::Tokens,
         value::Storable,
+        version::{Version, unique},
     },
     stack::{
         Stack, level::Level, lifetime::Stamped, local::Local, locks::Generation,

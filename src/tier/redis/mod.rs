@@ -41,7 +41,7 @@ use self::{
 use super::{
     contract::{Claim, Tier},
     error::TierError,
-    format::record::{Record, Version},
+    format::{record::Record, version::Version},
     watcher::Watcher,
 };
 

@@ -6,7 +6,7 @@ use super::{
 };
 use crate::tier::{
     error::{TierError, TierErrorKind},
-    format::{key, record::unique},
+    format::{key, version::unique},
     watcher::Watcher,
 };
 

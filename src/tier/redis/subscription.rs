@@ -10,7 +10,7 @@ use redis::{Client, PushInfo, PushKind, RedisResult, Value, aio::MultiplexedConn
 use tokio::sync::Notify;
 
 use super::{errors::is_reply, link::Link};
-use crate::tier::format::record::unique;
+use crate::tier::format::version::unique;
 
 pub(super) struct Subscription {
     pub(super) connection: MultiplexedConnection,

@@ -9,7 +9,10 @@ use crate::{
     clock::Clock,
     entry::Entry,
     runtime::Runtime,
-    tier::format::record::{NEVER, Stamp, Version},
+    tier::format::{
+        record::{NEVER, Stamp},
+        version::Version,
+    },
 };
 
 /// A value as memory holds it.

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use parking_lot::RwLock;
 
 use crate::tier::{
-    format::{key::LONG, record::unique},
+    format::{key::LONG, version::unique},
     watcher::Coverage,
 };
 

@@ -11,8 +11,9 @@ use crate::tier::{
     contract::Claim,
     error::TierError,
     format::{
-        record::{Record, Version, unique},
+        record::Record,
         tag::{self, Tokens},
+        version::{Version, unique},
     },
     stack::{
         level::Level,
