@@ -7,6 +7,8 @@ pub(crate) mod ids;
 pub(crate) mod record;
 pub(crate) mod shard;
 mod slab;
+#[cfg(any(feature = "disk", feature = "http", feature = "redis"))]
+pub(crate) mod tag_watch;
 pub(crate) mod tags;
 pub(crate) mod write_buffer;
 

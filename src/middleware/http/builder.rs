@@ -3,6 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use http::HeaderName;
+
 use super::background::Background;
 use super::backoff::Backoff;
 use super::body::budget::Budget;
@@ -14,6 +16,7 @@ use super::rules::cache_status;
 use super::rules::head::Settings;
 use super::rules::ignored::Ignored;
 use super::rules::stale::StaleRules;
+use super::rules::tags::TagFields;
 use super::shared::Shared;
 use super::stats::Counters;
 use super::store::Store;
@@ -44,6 +47,7 @@ pub struct HttpCacheBuilder {
     max_body_size: Option<u64>,
     max_buffered_bytes: Option<u64>,
     targeted_fields: Vec<String>,
+    tag_fields: Vec<String>,
     #[cfg(any(feature = "disk", feature = "redis"))]
     tiers: Option<crate::tier::Tiers>,
 }
@@ -76,6 +80,7 @@ impl HttpCache {
             max_body_size: None,
             max_buffered_bytes: None,
             targeted_fields: Vec::new(),
+            tag_fields: Vec::new(),
             #[cfg(any(feature = "disk", feature = "redis"))]
             tiers: None,
         }
@@ -175,6 +180,15 @@ impl HttpCacheBuilder {
     pub fn targeted_fields(mut self, names: impl IntoIterator<Item: Into<String>>) -> Self {
         self.targeted_fields
             .extend(names.into_iter().map(Into::into));
+        self
+    }
+
+    /// Reads each response's tags from these fields, for [`purge_tag`](HttpCache::purge_tag), which
+    /// has an example. Spaces or commas separate the tags. Each call adds to the list.
+    ///
+    /// A response with more than 128 tags, or with one of more than 1,024 bytes, is not stored.
+    pub fn tag_fields(mut self, names: impl IntoIterator<Item: Into<String>>) -> Self {
+        self.tag_fields.extend(names.into_iter().map(Into::into));
         self
     }
 
@@ -294,8 +308,6 @@ impl HttpCacheBuilder {
             .max_body_size
             .unwrap_or(options.max_body_size.min(max_bytes));
         let max_buffered_bytes = self.max_buffered_bytes.unwrap_or(max_bytes);
-        let targeted_fields = self.targeted_fields.iter().map(|name| name.parse().ok());
-        let targeted_fields = targeted_fields.collect::<Option<_>>();
         let invalid = |setting, expected| Err(BuildError::Invalid { setting, expected });
         let names = "names with no spaces and none of `=&;,#`, and with `*` only at the end";
         if !cache_status::is_token(&options.name) {
@@ -311,13 +323,8 @@ impl HttpCacheBuilder {
         } else if !options.ignored.parameters.are_valid() {
             return invalid("ignore_query_parameters", names);
         }
-        let Some(targeted_fields) = targeted_fields else {
-            return invalid(
-                "targeted_fields",
-                "field names, such as `CDN-Cache-Control`",
-            );
-        };
-        options.settings.targeted_fields = targeted_fields;
+        options.settings.targeted_fields = field_names("targeted_fields", &self.targeted_fields)?;
+        options.settings.tag_fields = TagFields::new(field_names("tag_fields", &self.tag_fields)?);
         options.max_body_size = max_body_size;
         // A URL's variants are one entry, which must not outgrow the cache and take them all with it.
         options.max_resource_weight = options
@@ -335,7 +342,7 @@ impl HttpCacheBuilder {
 
         Ok(HttpCache(Arc::new(Shared {
             store,
-            flights: Flights::new(options.max_wait),
+            flights: Flights::new(options.max_wait, options.settings.tag_fields.clone()),
             background: Background::new(),
             budget: Budget::new(max_buffered_bytes, max_body_size),
             hints: Hints::new()?,
@@ -344,4 +351,12 @@ impl HttpCacheBuilder {
             options,
         })))
     }
+}
+
+fn field_names(setting: &'static str, names: &[String]) -> Result<Vec<HeaderName>, BuildError> {
+    let parsed: Result<_, _> = names.iter().map(|name| name.parse()).collect();
+    parsed.map_err(|_| BuildError::Invalid {
+        setting,
+        expected: "names of fields, one in each string, with no colon or space",
+    })
 }

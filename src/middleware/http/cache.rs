@@ -6,6 +6,7 @@ use std::sync::Arc;
 use tower_layer::Layer;
 
 use super::error::PurgeError;
+use super::rules::tags;
 use super::rules::target::Target;
 use super::service::HttpCacheService;
 use super::shared::Shared;
@@ -69,6 +70,32 @@ impl HttpCache {
         let ignored = &self.0.options.ignored.parameters;
         let target = Target::absolute(url, ignored).ok_or_else(invalid)?;
         self.0.invalidate(target.with_twins()).await
+    }
+
+    /// Removes every URL that has a response with `tag` in one of the
+    /// [`tag_fields`](super::HttpCacheBuilder::tag_fields). A response in flight will not be stored
+    /// if it has the tag. The call visits no other URL.
+    ///
+    /// ```
+    /// # use samovar::middleware::http::HttpCache;
+    /// # #[tokio::main(flavor = "current_thread")]
+    /// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// let cache = HttpCache::builder().tag_fields(["Surrogate-Key", "Cache-Tag"]).build()?;
+    /// cache.purge_tag("product-7").await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// If the cache has no `tag_fields`, no response could have this tag, or a tier fails.
+    #[doc(alias = "invalidate_tag")]
+    pub async fn purge_tag(&self, tag: &str) -> Result<(), PurgeError> {
+        if self.0.options.settings.tag_fields.names().is_empty() {
+            return Err(PurgeError::NoTagFields);
+        } else if !tags::is_tag(tag) {
+            return Err(PurgeError::InvalidTag { tag: tag.into() });
+        }
+        self.0.remove_tagged(tag).await
     }
 
     /// Removes every response. Those in flight will not be stored.

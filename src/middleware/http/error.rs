@@ -68,6 +68,20 @@ pub enum PurgeError {
         /// What was given.
         url: String,
     },
+    /// No stored response could have this tag.
+    #[error(
+        "cannot purge the tag {tag:?}: give one tag, of 1 to 1,024 bytes, with no space or comma"
+    )]
+    #[non_exhaustive]
+    InvalidTag {
+        /// What was given.
+        tag: String,
+    },
+    /// The cache reads no tags.
+    #[error(
+        "cannot purge by tag: build the cache with `tag_fields`, such as [\"Surrogate-Key\", \"Cache-Tag\"]"
+    )]
+    NoTagFields,
     /// Memory was purged, but a tier may still hold the response.
     #[cfg(any(feature = "disk", feature = "redis"))]
     #[error("the purge did not reach every tier")]

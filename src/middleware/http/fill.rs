@@ -78,6 +78,7 @@ async fn run<B: Body<Error: Into<BoxError>>>(mut writer: Writer, head: Head, mut
             None => {
                 writer.ticket.announce(|| Arriving {
                     head: head.clone(),
+                    purges: writer.ticket.purges().clone(),
                     relay: relay.clone(),
                     since: Instant::now(),
                     is_finite: promised.is_some() || writer.stored.is_some(),

@@ -15,11 +15,13 @@ use tokio::sync::watch;
 use tokio::time::Instant;
 
 use super::body::relay::Relay;
-use super::revocation::Revocation;
+use super::revocation::{Purges, Revocation};
 use super::rules::head::Head;
+use super::rules::tags::TagFields;
 use super::rules::vary::Digest;
 use super::store::variant::Variant;
 use crate::table::claims::{Channel, Claims, Purpose, Standing};
+use crate::table::tag_watch::TagLog;
 
 /// Requests for one URL that can expect the same response.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -31,9 +33,9 @@ pub(super) struct Group {
 }
 
 /// A response that may be shared, and whose body is still on its way.
-#[derive(Debug)]
 pub(super) struct Arriving {
     pub(super) head: Head,
+    pub(super) purges: Purges,
     pub(super) relay: Arc<Relay>,
     pub(super) since: Instant,
     /// Whether the body has a stated length, or one like it has ended before.
@@ -54,7 +56,6 @@ pub(super) enum Outcome {
     Abandoned,
 }
 
-#[derive(Clone, Debug)]
 enum Progress {
     Asking,
     Arriving(Arc<Arriving>),
@@ -64,6 +65,8 @@ enum Progress {
 pub(super) struct Flights {
     state: Mutex<State>,
     hasher: RandomState,
+    tag_fields: TagFields,
+    purged_tags: Arc<TagLog>,
     /// A leader older than this is presumed stuck, and is replaced.
     patience: Duration,
 }
@@ -89,16 +92,15 @@ struct Broadcast {
 }
 
 /// A leader, as one who waits for it sees it.
-#[derive(Debug)]
 pub(super) struct Leader {
     progress: watch::Receiver<Progress>,
 }
 
-/// The right to store a response, from before its request is sent until the URL is next purged.
+/// The right to store a response, from before its request is sent until it is purged.
 pub(super) struct Ticket {
     flights: Arc<Flights>,
     url: Arc<str>,
-    revocation: Revocation,
+    purges: Purges,
     lead: Option<Lead>,
 }
 
@@ -110,11 +112,13 @@ struct Lead {
 }
 
 impl Flights {
-    pub(super) fn new(patience: Duration) -> Arc<Self> {
+    pub(super) fn new(patience: Duration, tag_fields: TagFields) -> Arc<Self> {
         let (urls, leaders) = (HashMap::new(), Claims::new(0));
         Arc::new(Self {
             state: Mutex::new(State { urls, leaders }),
             hasher: RandomState::default(),
+            tag_fields,
+            purged_tags: Arc::default(),
             patience,
         })
     }
@@ -147,11 +151,12 @@ impl Flights {
         }
     }
 
-    /// Joins the group's leader, or takes its claim away if it is stuck.
+    /// Joins the group's leader, or takes its claim away if it is stuck or its response is purged.
     fn join(&self, state: &mut State, url: &str, group: Group) -> Option<Leader> {
         let key = (state.urls.get(url)?.revocation.clone(), group);
         let claim = state.leaders.holder(self.hash(&key), &key)?;
-        let is_live = |leader: &&Broadcast| leader.since.elapsed() < self.patience;
+        let is_live =
+            |leader: &&Broadcast| leader.since.elapsed() < self.patience && !leader.is_purged();
         let leader = claim.channel.as_ref().filter(is_live).map(Channel::join);
         if leader.is_none() {
             claim.demote(Standing::Revoked, &mut Vec::new());
@@ -178,7 +183,11 @@ impl Flights {
         Ticket {
             flights: self.clone(),
             url,
-            revocation: entry.revocation.clone(),
+            purges: Purges::watch(
+                entry.revocation.clone(),
+                &self.tag_fields,
+                &self.purged_tags,
+            ),
             lead,
         }
     }
@@ -195,6 +204,23 @@ impl Flights {
             Some(url) => urls.remove(url).into_iter().for_each(revoke),
             None => urls.drain().map(|(_, entry)| entry).for_each(revoke),
         }
+    }
+
+    /// Revokes the tickets whose response has `tag`, or turns out to have it.
+    pub(super) fn revoke_tagged(&self, tag: &str) {
+        self.purged_tags.note(tag);
+    }
+}
+
+impl Arriving {
+    pub(super) fn is_purged(&self) -> bool {
+        self.purges.cover(&self.head)
+    }
+}
+
+impl Broadcast {
+    fn is_purged(&self) -> bool {
+        matches!(&*self.progress.borrow(), Progress::Arriving(arriving) if arriving.is_purged())
     }
 }
 
@@ -243,8 +269,8 @@ impl Ticket {
         self.lead.is_some()
     }
 
-    pub(super) fn revocation(&self) -> &Revocation {
-        &self.revocation
+    pub(super) fn purges(&self) -> &Purges {
+        &self.purges
     }
 
     pub(super) fn announce(&self, arriving: impl FnOnce() -> Arriving) {
@@ -256,12 +282,16 @@ impl Ticket {
     }
 
     /// Stops leading, and tells the waiters why. It keeps the right to store.
-    pub(super) fn release(&mut self, outcome: Outcome) {
+    pub(super) fn release(&mut self, mut outcome: Outcome) {
         let Some(lead) = self.lead.take() else {
             return;
         };
         // The claim goes first, so that a waiter who tries again does not find this leader.
         let _claim = (self.flights.state.lock().leaders).take(lead.hash, lead.serial);
+        // A purge by tag does not keep later requests from joining, and by now they all have.
+        if let Outcome::Shared { variant, current } = &mut outcome {
+            *current = *current && !self.purges.cover(&variant.head);
+        }
         (lead.broadcast.progress).send_replace(Progress::Done(outcome));
     }
 }
@@ -271,7 +301,7 @@ impl Drop for Ticket {
         self.release(Outcome::Abandoned);
         let urls = &mut self.flights.state.lock().urls;
         if let Some(entry) = urls.get_mut(&self.url)
-            && entry.revocation == self.revocation
+            && entry.revocation == self.purges.of_url
         {
             entry.tickets -= 1;
             if entry.tickets == 0 {
@@ -293,19 +323,19 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_replaced_or_revoked_leader_does_not_unseat_its_successor() {
-        let flights = Flights::new(Duration::from_secs(1));
-        let stuck = flights.enter("u", GROUP, true).unwrap();
+        let flights = Flights::new(Duration::from_secs(1), TagFields::default());
+        let stuck = flights.enter("u", GROUP, true).ok().unwrap();
         tokio::time::advance(Duration::from_secs(1)).await;
-        let revoked = flights.enter("u", GROUP, true).unwrap();
+        let revoked = flights.enter("u", GROUP, true).ok().unwrap();
         drop(stuck);
         assert!(flights.enter("u", GROUP, true).is_err());
 
         flights.revoke(Some("u"));
-        let current = flights.enter("u", GROUP, true).unwrap();
-        assert!(revoked.revocation().has_happened());
+        let current = flights.enter("u", GROUP, true).ok().unwrap();
+        assert!(revoked.purges.of_url.has_happened());
         drop(revoked);
         assert!(flights.enter("u", GROUP, true).is_err());
-        assert!(!current.revocation().has_happened());
+        assert!(!current.purges.of_url.has_happened());
 
         drop(current);
         let state = flights.state.lock();

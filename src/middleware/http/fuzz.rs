@@ -2,6 +2,7 @@
 
 use std::pin::pin;
 use std::sync::Arc;
+use std::sync::LazyLock;
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
@@ -16,6 +17,7 @@ use super::rules::head::{Head, Settings};
 use super::rules::ignored::{Ignored, Names};
 use super::rules::reuse::{self, Reuse};
 use super::rules::stale::StaleRules;
+use super::rules::tags::TagFields;
 use super::rules::target::Target;
 use super::rules::{Timestamp, validation};
 use super::store::resource::{Bounds, Edit, Resource};
@@ -27,14 +29,15 @@ const TIMING: Timing = Timing {
     requested: START,
     received: START,
 };
-const BOUNDS: Bounds = Bounds {
+static BOUNDS: LazyLock<Bounds> = LazyLock::new(|| Bounds {
     variants: 2,
     weight: 1 << 20,
     stale: StaleRules {
         keep: Duration::from_secs(100),
         ..STRICT
     },
-};
+    tag_fields: TagFields::new(vec![http::HeaderName::from_static("surrogate-key")]),
+});
 const STRICT: StaleRules = StaleRules {
     keep: Duration::ZERO,
     default_if_error: None,
@@ -117,7 +120,7 @@ pub fn stored_resource(data: &[u8]) {
             new: Some(variant.clone()),
             ..Edit::default()
         };
-        if let Some(edited) = resource.edited(&edit, BOUNDS, START) {
+        if let Some(edited) = resource.edited(&edit, &BOUNDS, START) {
             assert!(edited.0.len() <= 2 * BOUNDS.variants);
             assert!(variant.head_only || edited.0[0] == *variant);
             assert!(edited.weight() <= resource.weight());

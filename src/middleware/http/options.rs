@@ -29,6 +29,7 @@ impl Options {
             variants: self.max_variants,
             weight: self.max_resource_weight,
             stale: self.settings.stale,
+            tag_fields: self.settings.tag_fields.clone(),
         }
     }
 }

@@ -51,6 +51,14 @@ impl Shared {
         removed
     }
 
+    /// As [`Self::remove`], for the responses with `tag`.
+    pub(super) async fn remove_tagged(&self, tag: &str) -> Result<(), PurgeError> {
+        self.flights.revoke_tagged(tag);
+        let removed = self.store.remove_tagged(tag).await;
+        self.flights.revoke_tagged(tag);
+        removed
+    }
+
     /// Answers from a stored response that the origin has not just validated.
     pub(super) fn serve<B>(
         &self,

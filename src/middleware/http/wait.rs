@@ -90,6 +90,8 @@ fn meet_slow_body(request: &ClientRequest, arriving: Arc<Arriving>) -> Option<Ne
     if is_feed(&arriving) {
         // Whoever opens a feed wants it from now on.
         return Some(Next::GoAlone);
+    } else if arriving.is_purged() && may_predate_a_change(request, head) {
+        return Some(Next::Retry);
     } else if request.shared.options.has_peers && may_predate_a_change(request, head) {
         return (!arriving.is_finite && !head.states_lifetime()).then_some(Next::GoAlone);
     }

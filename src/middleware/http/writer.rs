@@ -194,8 +194,8 @@ impl Writer {
     }
 
     pub(super) fn stand_in(&self) -> Option<&Arc<Variant>> {
-        let is_purged = self.ticket.revocation().has_happened();
-        (self.stored.as_ref()).filter(|stale| !is_purged && self.request.covers_error(stale))
+        let is_purged = |stale: &Variant| self.ticket.purges().cover(&stale.head);
+        (self.stored.as_ref()).filter(|stale| !is_purged(stale) && self.request.covers_error(stale))
     }
 
     pub(super) async fn remove(&mut self, old: Arc<Variant>) {
@@ -237,8 +237,6 @@ impl Writer {
             return false;
         };
         let (url, bounds) = (self.request.url(), self.request.shared.options.bounds());
-        permit
-            .commit(url, self.ticket.revocation(), edit, bounds)
-            .await
+        permit.commit(url, self.ticket.purges(), edit, bounds).await
     }
 }

@@ -19,10 +19,8 @@ use tokio::{
     task::unconstrained,
 };
 
-use super::{
-    session::Session,
-    tags::log::{TagLog, TagWatch},
-};
+use super::session::Session;
+use crate::table::tag_watch::{TagLog, TagWatch};
 use crate::tier::{error::TierError, format::tag};
 
 /// How many changes may be under way.

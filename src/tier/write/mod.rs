@@ -17,15 +17,11 @@ use super::{
     error::TierError,
     format::{record::Stamp, value::Storable},
     read::loader::Peek,
-    stack::{
-        Stack,
-        lifetime::Stamped,
-        locks::Generation,
-        tags::log::{TagLog, TagWatch},
-    },
+    stack::{Stack, lifetime::Stamped, locks::Generation},
     task::{OnDrop, run_to_end},
 };
 use crate::cache::AsyncCache;
+use crate::table::tag_watch::{TagLog, TagWatch};
 
 /// How many of other instances' changes may be waiting for the local tier.
 const REMOVALS_BEHIND: usize = 16_384;

@@ -182,8 +182,10 @@ impl World {
         let has_body = request.method() == Method::GET;
         // The fields of a HEAD's response may be merged into a stored one.
         let field = if has_body { "number" } else { "head-number" };
-        let mut lines =
-            format!("{field}: {number}\n{etag}{set_cookie}vary: {vary}\n{control}: {directives}");
+        let mut lines = format!(
+            "{field}: {number}\nsurrogate-key: n{number} url{}\n{etag}{set_cookie}vary: {vary}\n{control}: {directives}",
+            url_of(path)
+        );
         let (mut status, mut sent) = (status, body.clone());
         if let (200, true, Some(range)) = (status, has_body, text(headers, "range")) {
             let first = usize::from(range == "bytes=2-") * 2;
@@ -283,6 +285,7 @@ fn settings(dice: &mut Dice, is_cdn: bool, allows_cookies: bool) -> HttpCacheBui
         .ignore_cookies(["_ga"])
         .ignore_query_parameters(["utm"])
         .targeted_fields(is_cdn.then_some("cdn-cache-control"))
+        .tag_fields(["surrogate-key"])
         .max_variants(dice.pick(&[1, 3, 16]))
         .max_body_size(100)
         .max_buffered_bytes(dice.pick(&[100, 400, 1 << 20]))
@@ -316,7 +319,7 @@ fn settings(dice: &mut Dice, is_cdn: bool, allows_cookies: bool) -> HttpCacheBui
 }
 
 fn draw_request(dice: &mut Dice, id: usize) -> Request<Body> {
-    let method = if dice.one_in(30) {
+    let method = if dice.one_in(20) {
         "POST"
     } else {
         dice.pick(&["GET", "GET", "GET", "GET", "HEAD"])
@@ -382,11 +385,14 @@ async fn run(seed: u64) -> HttpStats {
         let url = url_of(asked.uri().path());
         let changes = finished[url];
         if asked.method() == Method::POST {
-            if dice.one_in(2) {
+            if dice.one_in(3) {
                 service
                     .oneshot(Request::from_parts(parts, body))
                     .await
                     .unwrap();
+            } else if dice.one_in(2) {
+                world.record.lock().changes[url] += 1;
+                cache.purge_tag(&format!("url{url}")).await.unwrap();
             } else {
                 world.record.lock().changes[url] += 1;
                 cache

@@ -13,6 +13,7 @@ mod safety;
 mod slow;
 mod sockets;
 mod stale;
+mod tags;
 mod targeted;
 #[cfg(any(feature = "disk", feature = "redis"))]
 mod tiers;

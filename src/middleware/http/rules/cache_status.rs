@@ -91,6 +91,7 @@ fn detail(refusal: Refusal) -> &'static str {
         Refusal::NoLifetime => "no-lifetime",
         Refusal::TooLarge => "too-large",
         Refusal::BuffersFull => "buffers-full",
+        Refusal::Tags => "tags",
     }
 }
 

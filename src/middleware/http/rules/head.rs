@@ -9,6 +9,7 @@ use super::directives::{Directives, Seconds};
 use super::fields::{MAX_LINES, add_placeholders, is_hop_by_hop, shareable_fields};
 use super::freshness::{Freshness, Timing};
 use super::stale::StaleRules;
+use super::tags::TagFields;
 use super::vary::{Presented, Selector};
 use super::{Timestamp, syntax, targeted, validation};
 
@@ -21,6 +22,7 @@ pub(crate) struct Settings {
     pub(crate) persistent: bool,
     /// The target list of RFC 9213.
     pub(crate) targeted_fields: Vec<HeaderName>,
+    pub(crate) tag_fields: TagFields,
     pub(crate) stale: StaleRules,
 }
 
@@ -37,6 +39,7 @@ pub(crate) enum Refusal {
     NoLifetime,
     TooLarge,
     BuffersFull,
+    Tags,
 }
 
 /// All of a stored response but its body. It holds nothing that belongs to one client.
@@ -90,6 +93,13 @@ impl Head {
             Refusal::SetCookie,
         )?;
         refuse_if(headers.len() > MAX_LINES, Refusal::TooLarge)?;
+        // No purge could find it by a tag that was left out.
+        let loses_tags =
+            (settings.tag_fields.names().iter()).any(|name| is_hop_by_hop(headers, name));
+        refuse_if(
+            loses_tags || !settings.tag_fields.fit([headers]),
+            Refusal::Tags,
+        )?;
         refuse_if(has_media_type(headers, ENDLESS), Refusal::Stream)?;
         let selector = Selector::of(headers, presented).ok_or(Refusal::Vary)?;
         refuse_if(

@@ -16,6 +16,7 @@ mod spelling;
 pub(super) mod stale;
 pub(super) mod supersede;
 pub(super) mod syntax;
+pub(super) mod tags;
 pub(super) mod target;
 pub(super) mod targeted;
 pub(super) mod validation;

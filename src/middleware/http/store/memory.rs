@@ -1,4 +1,4 @@
-//! The weight and the lifetime of a resource in memory.
+//! The weight, the lifetime and the tags of a resource in memory.
 
 use super::resource::{Bounds, Resource};
 use crate::builder::CacheBuilder;
@@ -14,12 +14,17 @@ where
     K: std::hash::Hash + Eq + Clone + Send + Sync + 'static,
 {
     const PER_ENTRY: usize = 160;
-    CacheBuilder::new()
+    let Bounds {
+        stale, tag_fields, ..
+    } = bounds;
+    let builder = CacheBuilder::new()
         .max_weight(max_bytes)
         .weigher(move |key: &K, resource: &Resource| {
             (PER_ENTRY + key_size(key)) as u64 + resource.weight()
         })
-        .expire_on_create(move |_: &K, resource: &Resource| {
-            resource.time_to_keep(now(), &bounds.stale)
-        })
+        .expire_on_create(move |_: &K, resource: &Resource| resource.time_to_keep(now(), &stale));
+    if tag_fields.names().is_empty() {
+        return builder;
+    }
+    builder.tags(move |_: &K, resource: &Resource| resource.tags(&tag_fields))
 }

@@ -16,7 +16,7 @@ use self::resource::{Bounds, Edit, Resource};
 use self::tiered::{Tiered, TieredPermit};
 use super::clock::now;
 use super::error::PurgeError;
-use super::revocation::Revocation;
+use super::revocation::Purges;
 use crate::cache::AsyncCache;
 use crate::change::Change;
 use crate::error::BuildError;
@@ -113,6 +113,16 @@ impl Store {
         Ok(())
     }
 
+    /// Removes every URL that has a variant with `tag`.
+    pub(super) async fn remove_tagged(&self, tag: &str) -> Result<(), PurgeError> {
+        match self {
+            Self::Memory(cache) => cache.invalidate_tag(tag),
+            #[cfg(any(feature = "disk", feature = "redis"))]
+            Self::Tiered(tiered) => tiered.cache.invalidate_tag(tag).await?,
+        }
+        Ok(())
+    }
+
     pub(super) fn weighted_size(&self) -> u64 {
         match self {
             Self::Memory(cache) => cache.weighted_size(),
@@ -141,32 +151,34 @@ impl Store {
 impl Permit {
     /// Applies `edit`. Returns false if a purge may have come since the ticket was issued.
     ///
-    /// A purge revokes tickets and then invalidates the key. So either the check below sees the
+    /// A purge revokes tickets and then invalidates the key or tag. So either the check below sees the
     /// revocation, or the invalidation comes after the write began, and discards or removes it.
     pub(super) async fn commit(
         self,
         url: &str,
-        revocation: &Revocation,
+        purges: &Purges,
         edit: Edit,
         bounds: Bounds,
     ) -> bool {
+        let (purges, sources) = (purges.clone(), edit.sources());
+        let is_purged = move || {
+            purges.of_url.has_happened() || sources.iter().any(|source| purges.cover(&source.head))
+        };
         match self {
             Self::Memory(cache) => {
-                let watched = revocation.clone();
+                let is_late = is_purged.clone();
                 let update = move |current: Option<Resource>| async move {
-                    let edited = current.unwrap_or_default().edited(&edit, bounds, now());
-                    Ok::<_, Infallible>(match edited.filter(|_| !watched.has_happened()) {
+                    let edited = current.unwrap_or_default().edited(&edit, &bounds, now());
+                    Ok::<_, Infallible>(match edited.filter(|_| !is_late()) {
                         None => Change::Keep,
                         Some(resource) if resource.0.is_empty() => Change::Remove,
                         Some(resource) => Change::Put(resource),
                     })
                 };
-                cache.compute(url.to_owned(), update).await.is_ok() && !revocation.has_happened()
+                cache.compute(url.to_owned(), update).await.is_ok() && !is_purged()
             }
             #[cfg(any(feature = "disk", feature = "redis"))]
-            Self::Tiered(permit) => {
-                !revocation.has_happened() && permit.commit(&edit, bounds).await
-            }
+            Self::Tiered(permit) => !is_purged() && permit.commit(&edit, &bounds).await,
         }
     }
 }

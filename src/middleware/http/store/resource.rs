@@ -7,6 +7,7 @@ use http::Method;
 
 use super::variant::Variant;
 use crate::middleware::http::rules::stale::StaleRules;
+use crate::middleware::http::rules::tags::TagFields;
 use crate::middleware::http::rules::vary::{Matcher, Presented};
 use crate::middleware::http::rules::{Timestamp, reuse};
 
@@ -25,12 +26,26 @@ pub(crate) struct Edit {
 }
 
 /// The bounds on one [`Resource`].
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Bounds {
     /// Responses to GET and to HEAD are counted apart.
     pub(crate) variants: usize,
     pub(crate) weight: u64,
     pub(crate) stale: StaleRules,
+    pub(crate) tag_fields: TagFields,
+}
+
+impl Edit {
+    /// The responses that a purge must not have touched, if the edit is to be made.
+    pub(crate) fn sources(&self) -> Vec<Arc<Variant>> {
+        let validated = self.old.iter().filter(|_| self.renewed.is_some());
+        self.new
+            .iter()
+            .chain(&self.renewed)
+            .chain(validated)
+            .cloned()
+            .collect()
+    }
 }
 
 impl Resource {
@@ -42,6 +57,10 @@ impl Resource {
                 && matcher.matches(&variant.head.selector)
                 && reuse::is_visible(&variant.head, request.headers)
         })
+    }
+
+    pub(crate) fn tags(&self, fields: &TagFields) -> Vec<String> {
+        fields.read(self.0.iter().map(|variant| &variant.head.headers))
     }
 
     pub(crate) fn weight(&self) -> u64 {
@@ -57,7 +76,7 @@ impl Resource {
     }
 
     /// The resource after `edit`, or `None` if a later response has overtaken it.
-    pub(crate) fn edited(&self, edit: &Edit, bounds: Bounds, now: Timestamp) -> Option<Self> {
+    pub(crate) fn edited(&self, edit: &Edit, bounds: &Bounds, now: Timestamp) -> Option<Self> {
         let is_old = |variant: &Variant| edit.old.as_ref().is_some_and(|old| old.is(variant));
         let holds_old = self.0.iter().any(|variant| is_old(variant));
         let added = || {
@@ -89,7 +108,7 @@ impl Resource {
     }
 
     /// The newest of `variants` that fit. A response to a HEAD never pushes out a whole one.
-    fn within(bounds: Bounds, mut variants: Vec<Arc<Variant>>) -> Self {
+    fn within(bounds: &Bounds, mut variants: Vec<Arc<Variant>>) -> Self {
         let mut weight = 0;
         for head_only in [false, true] {
             let mut count = 0;
@@ -101,6 +120,13 @@ impl Resource {
                 (count, weight) = (count + 1, weight + variant.weight());
                 count <= bounds.variants && (is_first || weight <= bounds.weight)
             });
+        }
+        while !bounds
+            .tag_fields
+            .fit(variants.iter().map(|v| &v.head.headers))
+        {
+            let last_head = variants.iter().rposition(|variant| variant.head_only);
+            variants.remove(last_head.unwrap_or(variants.len() - 1));
         }
         Self(variants.into())
     }

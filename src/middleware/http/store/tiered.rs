@@ -73,7 +73,7 @@ impl Tiered {
 
 impl TieredPermit {
     /// Returns false if the URL was written or purged, on any instance, since the lease was taken.
-    pub(super) async fn commit(self, edit: &Edit, bounds: Bounds) -> bool {
+    pub(super) async fn commit(self, edit: &Edit, bounds: &Bounds) -> bool {
         let current = self.lease.current().cloned().unwrap_or_default();
         let Some(resource) = current.edited(edit, bounds, now()) else {
             return false;

@@ -1,4 +1,3 @@
 //! Tags across the tiers. [`format::tag`](crate::tier::format::tag) says how they are stored.
 
-pub(crate) mod log;
 pub(crate) mod tokens;

@@ -11,7 +11,8 @@ use samovar::tier::{RedisTier, Tiers};
 
 use self::server::Server;
 use super::super::proxy::{Proxy, counting_origin};
-use super::super::rig::{FRESH, Rig, TAGGED};
+use super::super::rig::{FRESH, Rig, TAGGED, soon};
+use super::super::tags::keyed;
 use super::{assert_has_the_page_and_no_credential, offer_credentials};
 
 /// With a timeout that a loaded machine does not reach.
@@ -216,4 +217,33 @@ async fn no_credential_reaches_redis() {
     redis.command::<()>("SAVE");
     let folder = redis.command::<Vec<String>>("CONFIG GET dir").remove(1);
     assert_has_the_page_and_no_credential(&std::fs::read(format!("{folder}/dump.rdb")).unwrap());
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_purge_by_tag_reaches_another_instances_responses_and_fetches() {
+    let redis = Server::start();
+    let open = async || Rig::with(in_redis(&redis).await.tag_fields(["surrogate-key"]));
+    let (mut here, mut there) = (open().await, open().await);
+    here.miss("GET /stored", 200, &keyed("a"), "old").await;
+    here.miss("GET /other", 200, &keyed("b"), "old").await;
+    let sent = here.send("GET /").await;
+    let arrival = here.arrival().await;
+    there.cache.purge_tag("a").await.unwrap();
+    let joined_after_the_purge = here.send("GET /").await;
+    arrival.answer(200, &keyed("a"), "old");
+    assert_eq!(sent.reply().await.body, "old");
+    here.arrival().await.answer(200, &keyed("a"), "new");
+    assert_eq!(joined_after_the_purge.reply().await.body, "new");
+    assert_eq!(there.hit("GET /").await.body, "new");
+    assert_eq!(there.hit("GET /other").await.body, "old");
+    there.assert_miss("GET /stored").await;
+    let is_held = async || {
+        let sent = here.send("GET /stored\ncache-control: only-if-cached");
+        sent.await.reply().await.status == 200
+    };
+    soon("purge of the other instance", async {
+        while is_held().await {}
+    })
+    .await;
 }

@@ -8,6 +8,7 @@ use samovar::tier::{DiskTier, Tiers};
 use super::super::invalidation::assert_reads_follow_writes;
 use super::super::proxy::{Proxy, counting_origin};
 use super::super::rig::{FRESH, Rig, TAGGED};
+use super::super::tags::keyed;
 use super::{assert_has_the_page_and_no_credential, offer_credentials};
 
 async fn on_disk(folder: &Path) -> HttpCacheBuilder {
@@ -150,4 +151,33 @@ async fn heads_spellings_and_targeted_directives_keep_their_meaning_after_a_rest
     );
     rig.assert_miss("HEAD /~").await;
     rig.assert_miss("GET /%7e").await;
+}
+
+#[tokio::test]
+async fn a_purge_by_tag_reaches_what_only_the_disk_holds_and_outlasts_a_restart() {
+    let folder = tempfile::tempdir().unwrap();
+    let open = async || Rig::with(on_disk(folder.path()).await.tag_fields(["surrogate-key"]));
+    let mut rig = open().await;
+    for (path, tags) in [("GET /1", "a b"), ("GET /2", "b"), ("GET /3", "a")] {
+        rig.miss(path, 200, &keyed(tags), "tea").await;
+    }
+    rig.cache.close().await.unwrap();
+    let mut rig = open().await;
+    rig.cache.purge_tag("a").await.unwrap();
+    rig.assert_miss("GET /1").await;
+    rig.cache.close().await.unwrap();
+    let mut rig = open().await;
+    rig.assert_miss("GET /3").await;
+    assert_eq!(rig.hit("GET /2").await.body, "tea");
+}
+
+#[tokio::test]
+async fn a_purge_by_tag_reaches_what_was_stored_before_tags_were_turned_on() {
+    let folder = tempfile::tempdir().unwrap();
+    let mut rig = Rig::with(on_disk(folder.path()).await);
+    rig.miss("GET /", 200, &keyed("a"), "tea").await;
+    rig.cache.close().await.unwrap();
+    let mut rig = Rig::with(on_disk(folder.path()).await.tag_fields(["surrogate-key"]));
+    rig.cache.purge_tag("a").await.unwrap();
+    rig.assert_miss("GET /").await;
 }

@@ -2,7 +2,7 @@
 //! has is known only at its end.
 //!
 //! The log is of memory's kind, but not memory's own: a value must be checked again after each
-//! step through the tiers, where memory checks it once.
+//! step through the tiers or the HTTP cache, where memory checks it once.
 
 use std::{
     hash::{BuildHasher, RandomState},
@@ -14,7 +14,7 @@ use std::{
 
 use parking_lot::Mutex;
 
-use crate::table::tags::{Log, Tag};
+use super::tags::{Log, Tag};
 
 #[derive(Default)]
 pub(crate) struct TagLog {
