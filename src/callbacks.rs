@@ -17,6 +17,8 @@ pub(crate) struct Callbacks<K, V> {
     pub(crate) expire_on_read: Option<Adjust<K, V>>,
     pub(crate) refresh_on_write: Option<Measure<K, V, Duration>>,
     pub(crate) tags: Option<Tagger<K, V>>,
+    /// For values that know how long they took to load. It is the crate's own, beside a weigher.
+    pub(crate) load_time: Option<Measure<K, V, Duration>>,
     pub(crate) listener: Option<Listener<K, V>>,
     /// Set for weak values. It is the crate's own, and runs under a shard's lock.
     pub(crate) weak_hold: Option<Measure<K, V, Box<dyn WeakHold>>>,
@@ -31,6 +33,7 @@ impl<K, V> Default for Callbacks<K, V> {
             expire_on_read: None,
             refresh_on_write: None,
             tags: None,
+            load_time: None,
             listener: None,
             weak_hold: None,
         }
@@ -80,6 +83,7 @@ impl<K: 'static, V: 'static> Callbacks<K, V> {
             expire_on_read: adjust(self.expire_on_read),
             refresh_on_write: measure(self.refresh_on_write, peek),
             tags: (self.tags).map(|f| Arc::new(move |key: &K, held: &W| f(key, peek(held))) as _),
+            load_time: measure(self.load_time, peek),
             weak_hold: measure(self.weak_hold, peek),
             listener: self
                 .listener

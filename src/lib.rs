@@ -66,6 +66,7 @@ mod policy;
 mod pool;
 mod removal;
 mod runtime;
+mod size_curve;
 mod snapshot;
 mod stats;
 mod store;
@@ -100,9 +101,10 @@ pub use hasher::{DefaultHashBuilder, DefaultHasher};
 pub use hot_keys::HotKey;
 pub use loader::CacheLoader;
 pub use pair::Pair;
-pub use policy::{Eviction, ParseEvictionError};
+pub use policy::{Eviction, MissCost, ParseEvictionError, ParseMissCostError};
 pub use pool::{GiveWay, Pool, PoolBuilder, Share};
 pub use removal::{RemovalCause, RemovalEvents, removal_channel};
+pub use size_curve::estimate::SizeEstimate;
 pub use snapshot::Snapshot;
 pub use stats::Stats;
 
@@ -121,6 +123,8 @@ mod manual {
     struct Readme;
     #[doc = include_str!("../docs/budgets.md")]
     struct Budgets;
+    #[doc = include_str!("../docs/eviction.md")]
+    struct Eviction;
     #[cfg(all(feature = "http", feature = "disk", feature = "redis"))]
     #[doc = include_str!("../docs/http.md")]
     struct Http;

@@ -4,6 +4,7 @@
 //! share a name add up, so one that is built again under its name carries the series on.
 
 use crate::removal::RemovalCause;
+use crate::size_curve::estimate::{SCALES, SizeEstimate};
 use crate::stats::{Counter, Stats};
 use crate::store::{Publisher, Store};
 use crate::table::Totals;
@@ -30,6 +31,8 @@ const COUNTERS: [(&str, Counter, u64, &str); 9] = [
 const REMOVALS: &str = "samovar_removals_total";
 const ENTRIES: &str = "samovar_entries";
 const WEIGHT: &str = "samovar_weight";
+const ESTIMATED_LIMIT: &str = "samovar_estimated_limit";
+const ESTIMATED_HIT_RATIO: &str = "samovar_estimated_hit_ratio";
 
 /// What the caches of each name hold together, unless that is nothing. Gauges are set from this
 /// and not moved by differences, which a recorder that is installed late would miss.
@@ -49,6 +52,7 @@ pub(crate) fn publisher<K, V, S, C: Channel>(name: &Arc<str>) -> Publisher<K, V,
     Box::new(move |store: &Store<K, V, S, C>| {
         contain(&series.name, "the metrics recorder panicked", || {
             series.publish(|| (store.stats(), store.totals()));
+            series.set_curve(&store.size_curve());
         });
     })
 }
@@ -106,6 +110,15 @@ impl Series {
         }
     }
 
+    /// Labelled by scale and not by limit, so that a new limit leaves no stale series behind.
+    fn set_curve(&self, curve: &[SizeEstimate]) {
+        for (estimate, scale) in curve.iter().zip(SCALES) {
+            let labels = [("cache", self.cache_label()), ("scale", scale.into())];
+            gauge!(ESTIMATED_LIMIT, &labels).set(estimate.limit() as f64);
+            gauge!(ESTIMATED_HIT_RATIO, &labels).set(estimate.hit_ratio());
+        }
+    }
+
     /// The recorder is called under no lock, so a second look makes up for a race between rounds.
     fn set_gauges(&self) {
         let current = || HELD.lock().get(&self.name).copied().unwrap_or_default();
@@ -136,4 +149,6 @@ fn describe() {
     describe_counter!(REMOVALS, "Values that left the cache, by cause");
     describe_gauge!(ENTRIES, "Entries held");
     describe_gauge!(WEIGHT, "Total weight of the entries held");
+    describe_gauge!(ESTIMATED_LIMIT, "The limit, times the scale");
+    describe_gauge!(ESTIMATED_HIT_RATIO, "The hit ratio under that limit");
 }

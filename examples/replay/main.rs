@@ -23,7 +23,7 @@ use bytesize::ByteSize;
 use clap::Parser;
 use clap::builder::RangedU64ValueParser;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
-use samovar::Eviction;
+use samovar::{Eviction, MissCost};
 use tokio::runtime::Builder;
 
 use run::{Case, Traffic};
@@ -45,6 +45,10 @@ struct Args {
     #[arg(long, value_name = "NAME", value_delimiter = ',', default_values_t = [Eviction::WTinyLfu])]
     policy: Vec<Eviction>,
 
+    /// What a miss costs: equal, weight or load-time; several make a sweep [default: each that --weight and --cost allow]
+    #[arg(long, value_name = "NAME", value_delimiter = ',')]
+    miss_cost: Vec<MissCost>,
+
     /// How many tasks send requests at once
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = count())]
     tasks: usize,
@@ -61,7 +65,7 @@ struct Args {
     #[arg(long)]
     json: bool,
 
-    /// Also draw hit ratio against size into this file
+    /// Also draw the results against size into this file
     #[arg(long, value_name = "FILE.svg", value_parser = svg_path)]
     chart: Option<PathBuf>,
 
@@ -126,12 +130,56 @@ fn main() -> ExitCode {
     }
 }
 
+/// The settings of `miss_cost` to compare. Empty if the log gives nothing that they could differ in.
+fn miss_costs(args: &Args) -> Result<Vec<MissCost>> {
+    let Reading { weight, cost, .. } = &args.reading;
+    let options = [
+        (MissCost::Weight, "--weight", weight.is_some()),
+        (MissCost::LoadTime, "--cost", cost.is_some()),
+    ];
+    let mut possible = vec![MissCost::Equal];
+    for (miss_cost, option, is_given) in options {
+        ensure!(
+            is_given || !args.miss_cost.contains(&miss_cost),
+            "--miss-cost {miss_cost} needs {option}, to name the field of the log that it goes by"
+        );
+        possible.extend(is_given.then_some(miss_cost));
+    }
+    if args.miss_cost.is_empty() {
+        return Ok(Some(possible).filter(|it| it.len() > 1).unwrap_or_default());
+    }
+    ensure!(
+        args.policy.contains(&Eviction::WTinyLfu),
+        "--miss-cost applies only to --policy w-tinylfu"
+    );
+    Ok(args.miss_cost.clone())
+}
+
+/// Each size with each policy, and W-TinyLFU with each cost of a miss.
+fn cases(args: &Args) -> Result<Vec<Case>> {
+    let miss_costs = miss_costs(args)?;
+    let mut cases = Vec::new();
+    for &size in &args.size {
+        for &policy in &args.policy {
+            let case = |miss_cost| Case {
+                size,
+                policy,
+                miss_cost,
+            };
+            if policy == Eviction::WTinyLfu && !miss_costs.is_empty() {
+                cases.extend(miss_costs.iter().copied().map(Some).map(case));
+            } else {
+                cases.push(case(None));
+            }
+        }
+    }
+    Ok(cases)
+}
+
 async fn sweep(mut args: Args) -> Result<()> {
     args.size.sort_unstable();
     args.size.dedup();
-    let cases: Vec<Case> = (args.size.iter())
-        .flat_map(|&size| args.policy.iter().map(move |&policy| Case { size, policy }))
-        .collect();
+    let cases = cases(&args)?;
     let traffic = Traffic {
         tasks: args.tasks,
         latency: Duration::from_millis(args.latency_ms.into()),
@@ -147,7 +195,7 @@ async fn sweep(mut args: Args) -> Result<()> {
     let progress = if workload.is_stream() {
         ensure!(
             cases.len() == 1,
-            "{name} can be read only once; save it to a file for a sweep"
+            "{name} can be read only once; save it to a file for a sweep, or choose one --size, --policy and --miss-cost"
         );
         spinner("Replaying")?
     } else {
@@ -180,7 +228,7 @@ async fn sweep(mut args: Args) -> Result<()> {
     };
     writeln!(io::stdout(), "{text}").context("cannot print the result")?;
     if let Some(path) = args.chart {
-        std::fs::write(&path, chart::draw(&name, &args.policy, &rows)?)
+        std::fs::write(&path, chart::draw(&name, &rows)?)
             .with_context(|| format!("cannot write the chart to {}", path.display()))?;
     }
     Ok(())

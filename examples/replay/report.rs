@@ -12,6 +12,8 @@ pub(crate) fn json(rows: &[Row]) -> serde_json::Result<String> {
     struct Named<'a> {
         size: u64,
         policy: String,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        miss_cost: Option<String>,
         #[serde(flatten)]
         outcome: &'a Outcome,
     }
@@ -22,6 +24,7 @@ pub(crate) fn json(rows: &[Row]) -> serde_json::Result<String> {
     let named = rows.iter().map(|(case, outcome)| Named {
         size: case.size,
         policy: case.policy.to_string(),
+        miss_cost: case.miss_cost.map(|cost| cost.to_string()),
         outcome,
     });
     serde_json::to_string(&named.collect::<Vec<_>>())
@@ -29,7 +32,8 @@ pub(crate) fn json(rows: &[Row]) -> serde_json::Result<String> {
 
 /// A Markdown table with a row for each case.
 pub(crate) fn table(workload: &str, rows: &[Row]) -> String {
-    let cells: Vec<_> = rows.iter().map(cells).collect();
+    let has_miss_costs = rows.iter().any(|(case, _)| case.miss_cost.is_some());
+    let cells: Vec<_> = rows.iter().map(|row| cells(row, has_miss_costs)).collect();
     let line = |cell: &dyn Fn(usize, &str, usize) -> String| {
         let columns = cells[0].iter().enumerate();
         let padded = columns.map(|(column, &(title, _))| {
@@ -53,11 +57,13 @@ pub(crate) fn table(workload: &str, rows: &[Row]) -> String {
 }
 
 /// The title and the text of each cell that applies.
-fn cells((case, outcome): &Row) -> Vec<(&'static str, String)> {
+fn cells((case, outcome): &Row, has_miss_costs: bool) -> Vec<(&'static str, String)> {
     let percent = |share: f64| format!("{share:.2}%");
+    let miss_cost = (case.miss_cost).map_or(String::new(), |cost| cost.to_string());
     let cells = [
         ("Size", Some(case.size.to_string())),
         ("Policy", Some(case.policy.to_string())),
+        ("Miss cost", has_miss_costs.then_some(miss_cost)),
         ("Hit ratio", Some(percent(outcome.hit_ratio))),
         ("Weight saved", outcome.weight_saved.map(percent)),
         ("Time saved", outcome.time_saved.map(percent)),

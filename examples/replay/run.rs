@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::Result;
 use indicatif::ProgressBar;
 use parking_lot::Mutex;
-use samovar::{AsyncLoadingCache, CacheBuilder, Eviction};
+use samovar::{AsyncLoadingCache, CacheBuilder, Eviction, MissCost};
 use serde::Serialize;
 use tokio::task::JoinSet;
 
@@ -26,6 +26,18 @@ const PROGRESS_STEP: u64 = 64;
 pub(crate) struct Case {
     pub(crate) size: u64,
     pub(crate) policy: Eviction,
+    /// `None` where there is no choice to show, and the default applies.
+    pub(crate) miss_cost: Option<MissCost>,
+}
+
+impl Case {
+    /// What tells it from the other cases of its size.
+    pub(crate) fn label(&self) -> String {
+        match self.miss_cost {
+            Some(cost) => format!("{}, {cost}", self.policy),
+            None => self.policy.to_string(),
+        }
+    }
 }
 
 /// The callers in front of the cache and the backend behind it.
@@ -91,6 +103,7 @@ pub(crate) async fn replay(
     progress: ProgressBar,
 ) -> Result<(Outcome, Requests)> {
     let mut builder = CacheBuilder::new().eviction(case.policy).record_stats();
+    builder = builder.miss_cost(case.miss_cost.unwrap_or_default());
     builder = if traffic.has_weights {
         builder.max_weight(case.size).weigher(|_, &weight| weight)
     } else {

@@ -11,6 +11,7 @@ use crate::load::scheduler::queue::Limits;
 use crate::load::source::Source;
 use crate::load::{LoadSettings, Loads};
 use crate::loader::CacheLoader;
+use crate::policy::{MissCost, PolicyKind};
 use crate::runtime::FOREVER;
 use crate::store::{Store, StoreSettings};
 use crate::times::TimeRules;
@@ -140,7 +141,11 @@ where
                 .max_entries
                 .or(settings.max_weight)
                 .unwrap_or(u64::MAX),
-            eviction: settings.eviction,
+            policy: PolicyKind {
+                eviction: settings.eviction,
+                by_value: settings.miss_cost.varies(callbacks.weigher.is_some()),
+            },
+            times_loads: settings.miss_cost == MissCost::LoadTime,
             rules: settings.time_rules(&callbacks),
             callbacks,
             clock: settings.clock.clone(),
@@ -148,10 +153,12 @@ where
             record_stats: settings.record_stats,
             publisher,
             hot_keys: settings.hot_keys,
+            size_curve: settings.size_curve,
         });
         if let Some(pool) = &settings.pool {
             let (name, floor) = (settings.name.clone(), settings.min_weight.unwrap_or(0));
             store.set_budget(pool.join(Arc::clone(&store) as _, name, floor)?);
+            store.centre_curve(pool.max_weight());
         }
         Ok(AsyncCache::new(Loads::new(
             store,

@@ -10,8 +10,9 @@ pub(crate) use settings::Settings;
 use crate::callbacks::Callbacks;
 use crate::clock::Clock;
 use crate::hasher::DefaultHashBuilder;
-use crate::policy::Eviction;
+use crate::policy::{Eviction, MissCost};
 use crate::removal::RemovalCause;
+use crate::size_curve::Lookups;
 use std::fmt;
 use std::sync::Arc;
 
@@ -132,6 +133,28 @@ impl<K, V, S> CacheBuilder<K, V, S> {
         self
     }
 
+    /// Says what a miss costs you, and so which entries a full cache keeps. The default,
+    /// [`MissCost::Equal`], keeps the most requests hitting.
+    ///
+    /// With [`MissCost::LoadTime`], each load is timed from the call of the loader to its result,
+    /// so time in a queue does not count. A key of a batch costs the whole call. An insert or a
+    /// refresh leaves an entry's cost as it is, and a new entry that was not loaded counts as a
+    /// typical load. It needs the default [`eviction`](Self::eviction), or building fails.
+    ///
+    /// ```
+    /// use samovar::{CacheBuilder, MissCost};
+    ///
+    /// let reports = CacheBuilder::new()
+    ///     .max_entries(10_000)
+    ///     .miss_cost(MissCost::LoadTime)
+    ///     .build_loading(|id: u64| async move { Ok::<_, std::io::Error>(format!("report {id}")) })?;
+    /// # Ok::<(), samovar::BuildError>(())
+    /// ```
+    pub fn miss_cost(mut self, miss_cost: MissCost) -> Self {
+        self.settings.miss_cost = miss_cost;
+        self
+    }
+
     /// Calls `listener` once for each value that leaves the cache, but not when the cache is dropped.
     ///
     /// It runs under no lock, on whichever thread made the removal, so it may use the cache and
@@ -161,6 +184,13 @@ impl<K, V, S> CacheBuilder<K, V, S> {
     /// Keeps the counters that [`stats`](crate::AsyncCache::stats) reports.
     pub fn record_stats(mut self) -> Self {
         self.settings.record_stats = true;
+        self
+    }
+
+    /// Simulates other limits on a sample of the keys, for [`size_curve`](crate::AsyncCache::size_curve),
+    /// which has an example. That takes 1 to 3 MB at most, whatever the limit.
+    pub fn estimate_sizes(mut self) -> Self {
+        self.settings.size_curve = Some(Lookups::All);
         self
     }
 

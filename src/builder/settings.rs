@@ -3,8 +3,9 @@
 use crate::callbacks::Callbacks;
 use crate::clock::Clock;
 use crate::error::BuildError;
-use crate::policy::Eviction;
+use crate::policy::{Eviction, MissCost};
 use crate::pool::Pool;
+use crate::size_curve::Lookups;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -22,7 +23,9 @@ pub(crate) struct Settings {
     /// Whether the weigher counts bytes on the heap, to which the cache adds its own.
     pub(crate) weighs_bytes: bool,
     pub(crate) eviction: Eviction,
+    pub(crate) miss_cost: MissCost,
     pub(crate) record_stats: bool,
+    pub(crate) size_curve: Option<Lookups>,
     pub(crate) hot_keys: Option<usize>,
     pub(crate) clock: Option<Arc<dyn Clock>>,
     pub(crate) without_background_task: bool,
@@ -117,6 +120,11 @@ impl Settings {
                 ("pool", self.pool.is_some()),
             ),
             (max_weight, self.max_weight.is_some(), ("weigher", weigher)),
+            (
+                "miss_cost(LoadTime)",
+                self.miss_cost == MissCost::LoadTime,
+                ("eviction(WTinyLfu)", self.eviction == Eviction::WTinyLfu),
+            ),
             (
                 "refresh_after_write",
                 self.refresh_after_write.is_some(),

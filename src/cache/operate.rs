@@ -3,6 +3,7 @@
 use super::AsyncCache;
 use crate::clock::nanos;
 use crate::hot_keys::HotKey;
+use crate::size_curve::estimate::SizeEstimate;
 use crate::stats::Stats;
 use crate::table::record::Flag;
 use crate::upkeep::End;
@@ -140,5 +141,27 @@ where
     /// [`track_hot_keys`](crate::CacheBuilder::track_hot_keys). [`HotKey`] has an example.
     pub fn hot_keys(&self) -> Vec<HotKey<K>> {
         self.store().hot_keys()
+    }
+
+    /// The hit ratio that the cache would have had with a quarter, a half, once, twice and four times
+    /// its limit, or its share of a pool. Like [`stats`](Self::stats), it covers the time since the
+    /// cache was built, unless the limit has since changed by more than a factor of two at once.
+    ///
+    /// Empty without [`estimate_sizes`](crate::CacheBuilder::estimate_sizes), or without a limit.
+    ///
+    /// ```
+    /// let cache = samovar::CacheBuilder::new().max_entries(100).estimate_sizes().build()?;
+    /// for key in (0..150).cycle().take(15_000) {
+    ///     if cache.get_if_present(&key).is_none() {
+    ///         cache.insert(key, ());
+    ///     }
+    /// }
+    /// let doubled = cache.size_curve()[3];
+    /// assert_eq!(doubled.limit(), 200);
+    /// assert!(doubled.hit_ratio() > 0.98);
+    /// # Ok::<(), samovar::BuildError>(())
+    /// ```
+    pub fn size_curve(&self) -> Vec<SizeEstimate> {
+        self.store().size_curve()
     }
 }

@@ -8,7 +8,8 @@ mod table;
 mod value;
 
 use crate::builder::CacheBuilder;
-use crate::policy::Eviction;
+use crate::policy::{Eviction, MissCost};
+use crate::size_curve::Lookups;
 use serde::{Deserialize, Deserializer, de};
 use std::sync::LazyLock;
 use std::time::Duration;
@@ -27,11 +28,12 @@ use table::{Place, Record, Table, table};
 /// | `track_hot_keys` | a whole number; 0 is off |
 /// | `max_weight`, or `max_bytes` | a whole number, or a size such as `"64 MiB"` |
 /// | `eviction` | the name of an [`Eviction`] |
+/// | `miss_cost` | the name of a [`MissCost`] |
 /// | `expire_after_write`, `expire_after_access`, `refresh_after_write`, `stale_if_slow` | a duration such as `"10m"` or `"1h 30m"`, or `"never"`; 0 is at once |
 /// | `load_timeout` | a duration; 0 and `"never"` are off |
 /// | `cache_errors`, `cache_not_found`, `stale_if_error` | a duration; 0 is off |
 /// | `jitter` | a number from 0 to 1, or a percentage such as `"10%"` |
-/// | `record_stats`, `refresh_ahead`, `without_background_task` | `true` or `false`, `"yes"` or `"no"`, `"on"` or `"off"` |
+/// | `record_stats`, `estimate_sizes`, `refresh_ahead`, `without_background_task` | `true` or `false`, `"yes"` or `"no"`, `"on"` or `"off"` |
 /// | `max_concurrent_loads` | `{ running = 16, queued = 1000 }` |
 /// | `batch_loads` | `{ max_keys = 64, max_delay = "2ms" }` |
 ///
@@ -79,7 +81,9 @@ table! {
         max_weight: u64 = value::SIZE,
         max_bytes: u64 = value::SIZE,
         eviction: Eviction = value::EVICTION,
+        miss_cost: MissCost = value::MISS_COST,
         record_stats: bool = value::FLAG,
+        estimate_sizes: bool = value::FLAG,
         track_hot_keys: usize = value::LENGTH_OR_OFF,
         without_background_task: bool = value::FLAG,
         expire_after_write: Duration = value::DURATION_OR_NEVER,
@@ -182,7 +186,10 @@ impl<K, V, S> CacheBuilder<K, V, S> {
             to.max_weight = from.max_weight.or(from.max_bytes);
         }
         set(&mut to.eviction, from.eviction);
+        set(&mut to.miss_cost, from.miss_cost);
         set(&mut to.record_stats, from.record_stats);
+        let size_curve = from.estimate_sizes.map(|on| on.then_some(Lookups::All));
+        set(&mut to.size_curve, size_curve);
         set_or_clear(&mut to.hot_keys, from.track_hot_keys);
         set(
             &mut to.without_background_task,

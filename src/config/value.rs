@@ -5,7 +5,7 @@
 use super::refusal::{Refusal, because};
 use super::table::{Place, Reader};
 use super::{duration, number};
-use crate::policy::Eviction;
+use crate::policy::{Eviction, MissCost};
 use serde::de::{self, Deserializer, Visitor};
 use std::fmt;
 use std::time::Duration;
@@ -68,6 +68,9 @@ pub(super) const SIZE: Kind<u64> = Kind::new(
 
 pub(super) const EVICTION: Kind<Eviction> =
     Kind::new("the name of a policy", |text| text.parse().map_err(because));
+
+pub(super) const MISS_COST: Kind<MissCost> =
+    Kind::new("the name of a cost", |text| text.parse().map_err(because));
 
 /// For settings that are off at zero, where "never" would read as "off" and mean "for ever".
 pub(super) const DURATION: Kind<Duration> =

@@ -65,9 +65,9 @@ impl<K: Key, V: Value, S: Hashing> Loads<K, V, S> {
             }
         };
         let result = call.run(load, publish_deadline).await;
-        let now = self.results.count_time(started);
+        let timing = self.results.count_time(started);
         Place::release(place, ran_its_course(&result, fair));
-        claim.finish(&result, Ending::of(&result, fair, now));
+        claim.finish(&result, Ending::of(&result, fair, timing));
         self.own_answer(hash, key, result)
     }
 

@@ -6,9 +6,9 @@ use crate::callbacks::Callbacks;
 use crate::clock::Clock;
 use crate::error::LoadError;
 use crate::hasher::DefaultHashBuilder;
-use crate::policy::Eviction;
+use crate::policy::PolicyKind;
 use crate::runtime::is_shut_down;
-use crate::store::claim::{Claimed, Fill};
+use crate::store::claim::{Claimed, Fill, Timing};
 use crate::store::read::Lookup;
 use crate::store::{Store, StoreSettings};
 use crate::table::claims::Purpose;
@@ -63,7 +63,8 @@ impl<K: Key> Failures<K> {
             name: rules.name,
             hasher: DefaultHashBuilder::default(),
             limit: rules.capacity,
-            eviction: Eviction::default(),
+            policy: PolicyKind::default(),
+            times_loads: false,
             rules: TimeRules {
                 timed: true,
                 ..TimeRules::NONE
@@ -77,6 +78,7 @@ impl<K: Key> Failures<K> {
             record_stats: false,
             publisher: None,
             hot_keys: None,
+            size_curve: None,
         });
         Self { store, lifetimes }
     }
@@ -103,7 +105,9 @@ impl<K: Key> Failures<K> {
                 self.store.claim(hash, &key, || key.clone(), Purpose::Load)
         {
             // A write that this second look misses has yet to come here, and will revoke the ticket.
-            let fill = claimed_key().map_or(Fill::Nothing, |_| Fill::Loaded(failure.clone(), None));
+            let fill = claimed_key().map_or(Fill::Nothing, |_| {
+                Fill::Loaded(failure.clone(), Timing::NONE)
+            });
             self.store.settle(ticket, fill, drop);
         }
     }

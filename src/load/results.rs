@@ -6,9 +6,10 @@ use super::flight::{Flight, Outcome};
 use crate::bounds::{Hashing, Key, Value};
 use crate::clock::Nanos;
 use crate::error::LoadError;
+use crate::policy::LoadTime;
 use crate::stats::Counter;
 use crate::store::Store;
-use crate::store::claim::{Fill, Ticket};
+use crate::store::claim::{Fill, Ticket, Timing};
 use crate::table::claims::Purpose;
 use crate::trace::warn;
 use equivalent::Equivalent;
@@ -50,20 +51,26 @@ impl<K: Key, V: Value, S: Hashing> Results<K, V, S> {
         (self.store).settle(ticket, fill, |flight| flight.end(|| None));
     }
 
-    /// Counts the time of one call that `started` by the store's stopwatch, and returns the present.
+    /// Counts the time of one call that `started` by the store's stopwatch.
     #[inline]
-    pub(super) fn count_time(&self, started: Option<Nanos>) -> Option<Nanos> {
-        let (started, now) = (started?, self.store.stopwatch()?);
-        (self.store).count(Counter::LoadNanos, now.saturating_sub(started));
-        Some(now)
+    pub(super) fn count_time(&self, started: Option<Nanos>) -> Timing {
+        let Some((started, now)) = started.and_then(|at| Some((at, self.store.stopwatch()?)))
+        else {
+            return Timing::NONE;
+        };
+        let took = now.saturating_sub(started);
+        self.store.count(Counter::LoadNanos, took);
+        Timing {
+            now: Some(now),
+            load_time: (self.store.times_loads()).then(|| LoadTime::from_nanos(took)),
+        }
     }
 }
 
 /// How a result came about.
 #[derive(Clone, Copy)]
 pub(super) struct Ending {
-    /// The present, if the clock has just been read.
-    pub(super) now: Option<Nanos>,
+    pub(super) timing: Timing,
     /// Whether a failure is the key's own. If it is not, it is not remembered.
     pub(super) blames_key: bool,
     /// Whether the one who ends the load holds a handle to its flight.
@@ -73,16 +80,16 @@ pub(super) struct Ending {
 impl Ending {
     /// That of a load that never reached the loader.
     pub(super) const REFUSED: Self = Self {
-        now: None,
+        timing: Timing::NONE,
         blames_key: false,
         holds_flight: false,
     };
 
     /// That of a call for one key, which had a `fair` share of its timeout or not.
     #[inline]
-    pub(super) fn of<V>(result: &Result<V, Failure>, fair: bool, now: Option<Nanos>) -> Self {
+    pub(super) fn of<V>(result: &Result<V, Failure>, fair: bool, timing: Timing) -> Self {
         Self {
-            now,
+            timing,
             blames_key: fair || !matches!(result, Err(LoadError::TimedOut(_))),
             holds_flight: false,
         }
@@ -171,7 +178,7 @@ impl<'a, K: Key, V: Value, S: Hashing> ClaimGuard<'a, K, V, S> {
             Ok(value) => {
                 self.count(Counter::LoadSuccesses, Counter::Refreshes);
                 self.forget_failure();
-                Fill::Loaded(value.clone(), ending.now)
+                Fill::Loaded(value.clone(), ending.timing)
             }
             Err(LoadError::Cancelled) => return,
             Err(failure) => self.fail(failure, ending),

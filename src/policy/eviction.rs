@@ -3,9 +3,9 @@
 use std::fmt;
 use std::str::FromStr;
 
-use super::Policy;
 use super::classic::{Lfu, Order, SingleQueue};
-use super::tinylfu::WTinyLfu;
+use super::tinylfu::{ByUse, ByValue};
+use super::{Policy, plain};
 
 /// How a full cache chooses the entry to drop.
 ///
@@ -66,11 +66,29 @@ impl Eviction {
     /// An empty policy of this kind, for a total weight of `capacity`.
     pub(crate) fn build(self, capacity: u64) -> Box<dyn Policy> {
         match self {
-            Self::WTinyLfu => Box::new(WTinyLfu::new(capacity)),
+            Self::WTinyLfu => Box::new(ByUse::new(capacity)),
             Self::Lru => Box::new(SingleQueue::new(Order::Lru)),
             Self::Fifo => Box::new(SingleQueue::new(Order::Fifo)),
             Self::Lfu => Box::new(Lfu::default()),
             Self::Clock => Box::new(SingleQueue::new(Order::Clock)),
+        }
+    }
+}
+
+/// All that decides which policy a cache has.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct PolicyKind {
+    pub(crate) eviction: Eviction,
+    /// Whether entries differ in what a miss costs for each unit of their weight.
+    pub(crate) by_value: bool,
+}
+
+impl PolicyKind {
+    /// An empty policy for a total weight of `capacity`. Only W-TinyLFU can go by value.
+    pub(crate) fn build(self, capacity: u64) -> Box<dyn Policy> {
+        match self.eviction {
+            Eviction::WTinyLfu if self.by_value => Box::new(ByValue::new(capacity)),
+            eviction => eviction.build(capacity),
         }
     }
 }
@@ -86,7 +104,6 @@ impl FromStr for Eviction {
 
     /// Reads a policy's name, in any case and with or without hyphens. `tinylfu` is W-TinyLFU.
     fn from_str(name: &str) -> Result<Self, ParseEvictionError> {
-        let plain = |name: &str| name.replace(['-', '_', ' '], "").to_ascii_lowercase();
         let given = plain(name);
         if matches!(&*given, "tinylfu" | "windowtinylfu") {
             return Ok(Self::WTinyLfu);

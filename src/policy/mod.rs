@@ -1,6 +1,7 @@
 //! Who stays in the cache. Nothing here knows of locks, async, the clock, keys or values.
 
 mod classic;
+mod cost;
 mod eviction;
 mod id_queue;
 mod lists;
@@ -10,6 +11,9 @@ mod tests;
 mod timer_wheel;
 mod tinylfu;
 
+pub(crate) use cost::LoadTime;
+pub use cost::{MissCost, ParseMissCostError};
+pub(crate) use eviction::PolicyKind;
 pub use eviction::{Eviction, ParseEvictionError};
 pub(crate) use id_queue::IdQueue;
 pub(crate) use timer_wheel::TimerWheel;
@@ -24,6 +28,11 @@ pub(crate) const MAX_HITS: u8 = 3;
 /// miss, so this keeps an eviction to some microseconds when every entry has been hit.
 const MAX_SECOND_CHANCES: u32 = 64;
 
+/// A name as it is compared: in lower case, and with nothing between its words.
+fn plain(name: &str) -> String {
+    name.replace(['-', '_', ' '], "").to_ascii_lowercase()
+}
+
 /// The hit counters, which live in the entries so that a hit never touches the policy.
 pub(crate) trait Hits {
     /// Returns the hits on `id` since the last call, at most [`MAX_HITS`], and resets them.
@@ -34,6 +43,10 @@ pub(crate) trait Hits {
 pub(crate) trait Policy: Send {
     /// Sets the total weight that the policy divides among its queues. Takes constant time.
     fn set_capacity(&mut self, capacity: u64);
+
+    /// Notes how long the value of `id` took to load. The next call about that entry inserts,
+    /// updates or removes it. The time stays with it until it leaves or is loaded again.
+    fn record_load(&mut self, _id: EntryId, _hash: u32, _time: LoadTime) {}
 
     /// Adds an entry that the policy does not hold. This is the entry's first access.
     fn insert(&mut self, id: EntryId, hash: u32, weight: u64);

@@ -32,6 +32,7 @@ pub(super) struct Queues<T, const N: usize> {
     lists: Lists<T, N>,
     weights: Weights,
     totals: [u128; N],
+    weight: u128,
     len: usize,
     /// The entry inserted last, which its writer must be able to read back.
     newest: Option<EntryId>,
@@ -43,6 +44,7 @@ impl<T: Copy + Default, const N: usize> Default for Queues<T, N> {
             lists: Lists::default(),
             weights: Weights::default(),
             totals: [0; N],
+            weight: 0,
             len: 0,
             newest: None,
         }
@@ -64,6 +66,12 @@ impl<T: Copy + Default, const N: usize> Queues<T, N> {
     #[inline]
     pub(super) fn total(&self, queue: usize) -> u128 {
         self.totals[queue]
+    }
+
+    /// The weight in all queues.
+    #[inline]
+    pub(super) fn weight(&self) -> u128 {
+        self.weight
     }
 
     #[inline]
@@ -97,6 +105,7 @@ impl<T: Copy + Default, const N: usize> Queues<T, N> {
         self.lists.push_back(queue, id, data);
         self.weights.set(id, weight);
         self.totals[queue] += u128::from(weight);
+        self.weight += u128::from(weight);
         self.len += 1;
         self.newest = Some(id);
     }
@@ -104,7 +113,9 @@ impl<T: Copy + Default, const N: usize> Queues<T, N> {
     #[inline]
     pub(super) fn remove(&mut self, queue: usize, id: EntryId) {
         self.lists.unlink(id);
-        self.totals[queue] -= u128::from(self.weights.get(id));
+        let weight = u128::from(self.weights.get(id));
+        self.totals[queue] -= weight;
+        self.weight -= weight;
         self.len -= 1;
     }
 
@@ -140,8 +151,9 @@ impl<T: Copy + Default, const N: usize> Queues<T, N> {
     }
 
     pub(super) fn set_weight(&mut self, queue: usize, id: EntryId, weight: u64) {
-        self.totals[queue] -= u128::from(self.weights.get(id));
-        self.totals[queue] += u128::from(weight);
+        let (old, new) = (u128::from(self.weights.get(id)), u128::from(weight));
+        self.totals[queue] = self.totals[queue] - old + new;
+        self.weight = self.weight - old + new;
         self.weights.set(id, weight);
     }
 
@@ -171,7 +183,7 @@ impl<T: Copy + Default, const N: usize> Queues<T, N> {
             assert_eq!(weights.map(u128::from).sum::<u128>(), self.totals[queue]);
             len += self.lists.iter(queue).count();
         }
-        assert_eq!(len, self.len);
+        assert_eq!((len, self.totals.iter().sum()), (self.len, self.weight));
     }
 }
 

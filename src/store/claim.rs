@@ -4,6 +4,7 @@ use super::Store;
 use super::write::Deferred;
 use crate::bounds::{Hashing, Key, Value};
 use crate::clock::Nanos;
+use crate::policy::LoadTime;
 use crate::removal::RemovalCause;
 use crate::table::claims::{Channel, Claim, Purpose, Standing};
 use crate::table::ids::KeyHash;
@@ -40,10 +41,26 @@ pub(crate) enum Claimed<V, W> {
     Unreported,
 }
 
+/// What is known of when a call of the loader ended, and how long it took.
+#[derive(Clone, Copy)]
+pub(crate) struct Timing {
+    /// The present, if the clock has just been read.
+    pub(crate) now: Option<Nanos>,
+    /// Only in a cache whose policy goes by it.
+    pub(crate) load_time: Option<LoadTime>,
+}
+
+impl Timing {
+    pub(crate) const NONE: Self = Self {
+        now: None,
+        load_time: None,
+    };
+}
+
 /// What the owner of a claim brings back.
 pub(crate) enum Fill<'a, V> {
-    /// A value from the source. The time, if given, is the present.
-    Loaded(V, Option<Nanos>),
+    /// A value from the source.
+    Loaded(V, Timing),
     /// A value computed from one that had these times, or from none.
     Computed(V, Option<&'a Times>),
     /// The key has no value at the source.
@@ -277,7 +294,11 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
             Purpose::Load => Some(Write::Fresh),
             _ => self.how_to_write(&mut shard, &claim, held, &fill, &mut deferred),
         };
-        let (measures, storable) = (measured.unwrap_or(Measures::USUAL), measured.is_some());
+        let (mut measures, storable) = (measured.unwrap_or(Measures::USUAL), measured.is_some());
+        // A reload may only check that the old value is good, which says nothing of a miss.
+        if let (Fill::Loaded(_, timing), Purpose::Load) = (&fill, claim.purpose) {
+            measures.load_time = measures.load_time.or(timing.load_time);
+        }
         let mut put = |key, value, how, source, now| {
             let new = NewValue {
                 hash,
@@ -294,7 +315,7 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
         };
         // Whatever is not stored is dropped after the lock is released.
         let _unused = match (how, fill) {
-            (Some(how), Fill::Loaded(value, now)) => {
+            (Some(how), Fill::Loaded(value, Timing { now, .. })) => {
                 put(claim.key, value, how, &Times::NONE, now);
                 None
             }

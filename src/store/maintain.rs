@@ -103,6 +103,7 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
         let is_behind = self.run_pass(scope, haste) == Some(true) || unswept;
         if let Some(budget) = self.budget.get() {
             budget.settle();
+            self.follow_share(false);
         }
         self.notifier.deliver_postponed();
         if let Some(publish) = self.publisher.as_ref().filter(|_| !is_behind) {
@@ -158,6 +159,10 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
 
     pub(crate) fn set_limit(&self, limit: u64) {
         self.upkeep.set_limit(limit);
+        if let Some(curve) = &self.curve {
+            // A higher limit need not raise a share of a pool.
+            self.centre_curve(self.budget.get().map_or(limit, |_| curve.limit()));
+        }
         self.catch_up();
     }
 
@@ -265,6 +270,7 @@ impl<K: Key, V: Value, S: Hashing, C: Channel + Send + Sync + 'static> Consumer
 
     fn shed(self: Arc<Self>, weight: u64, evicted: &mut dyn FnMut(u32, u64)) -> Notice {
         let report = Some(self.upkeep.shed(&self.context(), weight, evicted));
+        self.follow_share(weight > 0);
         Box::new(Unreported {
             store: self,
             report,

@@ -5,6 +5,7 @@
 
 mod atomic;
 pub(crate) mod claim;
+mod estimates;
 mod maintain;
 pub(crate) mod read;
 pub(crate) mod restore;
@@ -16,8 +17,10 @@ use crate::budget::Budget;
 use crate::callbacks::Callbacks;
 use crate::clock::{Clock, Nanos, Timekeeper};
 use crate::hot_keys::HotKeys;
-use crate::policy::Eviction;
+use crate::policy::PolicyKind;
 use crate::removal::notifier::Notifier;
+use crate::size_curve::estimate::SizeEstimate;
+use crate::size_curve::{Lookups, SizeCurve};
 use crate::stats::{Counter, Counters, Stats};
 use crate::table::claims::Channel;
 use crate::table::ids::KeyHash;
@@ -43,7 +46,9 @@ pub(crate) struct StoreSettings<K, V, S, C> {
     pub(crate) name: Arc<str>,
     pub(crate) hasher: S,
     pub(crate) limit: u64,
-    pub(crate) eviction: Eviction,
+    pub(crate) policy: PolicyKind,
+    /// Whether the policy is told how long each load took.
+    pub(crate) times_loads: bool,
     pub(crate) rules: TimeRules,
     pub(crate) callbacks: Callbacks<K, V>,
     pub(crate) clock: Option<Arc<dyn Clock>>,
@@ -51,6 +56,7 @@ pub(crate) struct StoreSettings<K, V, S, C> {
     pub(crate) record_stats: bool,
     pub(crate) publisher: Option<Publisher<K, V, S, C>>,
     pub(crate) hot_keys: Option<usize>,
+    pub(crate) size_curve: Option<Lookups>,
 }
 
 pub(crate) struct Store<K, V, S, C> {
@@ -69,7 +75,14 @@ pub(crate) struct Store<K, V, S, C> {
     /// Whether a claim on a vacant key involves no more than its shard.
     plain_claims: bool,
     tags: Option<Arc<TagIndex>>,
+    /// Whether the statistics or the curve count lookups, so that a cache with neither asks once.
+    counts_lookups: bool,
+    curve_counts_lookups: bool,
+    /// Whether the statistics or the policy need the time of loads.
+    has_stopwatch: bool,
+    times_loads: bool,
     counters: Option<Counters>,
+    curve: Option<Box<SizeCurve>>,
     publisher: Option<Publisher<K, V, S, C>>,
     hot_keys: Option<HotKeys<K>>,
     budget: OnceLock<Box<dyn Budget>>,
@@ -92,7 +105,10 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
         let counts_entries = callbacks.weigher.is_none() && limit != u64::MAX;
         let table = Table::new(limit, counts_entries, rules);
         let (shards, now) = (table.layout().shards(), clock.now());
-        let upkeep = Upkeep::new(settings.eviction, limit, rules, shards, now);
+        let upkeep = Upkeep::new(settings.policy, limit, rules, shards, now);
+        let curve = || Box::new(SizeCurve::new(settings.policy, limit, Arc::clone(&clock)));
+        let curve = settings.size_curve.is_some().then(curve);
+        let curve_counts_lookups = settings.size_curve == Some(Lookups::All);
         let store = Arc::new_cyclic(|store: &Weak<Self>| {
             let target = (settings.background_task).then(|| store.clone() as Weak<dyn Maintained>);
             Self {
@@ -111,7 +127,12 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
                 clock,
                 name: settings.name,
                 callbacks,
+                counts_lookups: settings.record_stats || curve_counts_lookups,
+                curve_counts_lookups,
+                has_stopwatch: settings.record_stats || settings.times_loads,
+                times_loads: settings.times_loads,
                 counters: settings.record_stats.then(Counters::new),
+                curve,
                 publisher: settings.publisher,
                 hot_keys: settings.hot_keys.map(|count| HotKeys::new(count, now)),
                 budget: OnceLock::new(),
@@ -171,10 +192,39 @@ impl<K, V, S, C: Channel> Store<K, V, S, C> {
         }
     }
 
-    /// The time, if statistics are kept: for measuring how long a load takes.
+    #[inline(always)]
+    fn count_lookup(&self, hash: KeyHash, found: bool) {
+        if self.counts_lookups {
+            self.count(
+                if found {
+                    Counter::Hits
+                } else {
+                    Counter::Misses
+                },
+                1,
+            );
+            if self.curve_counts_lookups
+                && let Some(curve) = &self.curve
+            {
+                curve.request(hash.short(), found);
+            }
+        }
+    }
+
+    #[inline]
+    pub(crate) fn times_loads(&self) -> bool {
+        self.times_loads
+    }
+
+    pub(crate) fn size_curve(&self) -> Vec<SizeEstimate> {
+        let curve = self.curve.as_deref();
+        curve.map(SizeCurve::estimates).unwrap_or_default()
+    }
+
+    /// The time, if anything needs to know how long a load takes.
     #[inline]
     pub(crate) fn stopwatch(&self) -> Option<Nanos> {
-        self.counters.as_ref().map(|_| self.clock.now())
+        self.has_stopwatch.then(|| self.clock.now())
     }
 
     pub(crate) fn stats(&self) -> Stats {

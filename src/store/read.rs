@@ -6,7 +6,6 @@ use crate::clock::{NEVER, Nanos, nanos, remaining};
 use crate::entry::Entry;
 use crate::hot_keys::{HotKey, HotKeys};
 use crate::removal::notifier::nested_too_deep;
-use crate::stats::Counter;
 use crate::table::Cursor;
 use crate::table::claims::Channel;
 use crate::table::ids::KeyHash;
@@ -64,7 +63,7 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
             let (_, record) = shard.find(hash.short(), key)?;
             self.quiet_hit(shard, record).then(|| part(&record.value))
         })?;
-        self.count(Counter::Hits, 1);
+        self.count_lookup(hash, true);
         Some(value)
     }
 
@@ -90,7 +89,7 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
             if self.quiet_hit(&shard, record) {
                 let value = record.value.clone();
                 drop(shard);
-                self.count(Counter::Hits, 1);
+                self.count_lookup(hash, true);
                 return Lookup::Hit(value);
             }
         }
@@ -103,7 +102,7 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
 
     #[inline]
     fn miss<T>(&self, hash: KeyHash) -> Lookup<T> {
-        self.count(Counter::Misses, 1);
+        self.count_lookup(hash, false);
         if let Some(budget) = self.budget.get() {
             budget.missed(hash.short());
         }
@@ -123,7 +122,7 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
         else {
             return self.miss(hash);
         };
-        self.count(Counter::Hits, 1);
+        self.count_lookup(hash, true);
         if times.is_timed() && !self.clock.is_settled() {
             self.pacer.attach();
         }

@@ -6,7 +6,7 @@ use super::tags::Tags;
 use crate::bounds::{Hashing, Key, Value};
 use crate::budget::{Budget, Demand, Turn};
 use crate::clock::{NEVER, Nanos, nanos, remaining};
-use crate::policy::EntryId;
+use crate::policy::{EntryId, LoadTime};
 use crate::removal::RemovalCause;
 use crate::removal::notifier::{Notification, Removed};
 use crate::table::claims::{Channel, Standing};
@@ -157,6 +157,8 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
                     None => self.lifetime(hash, key, value),
                 },
                 refresh: (refresh.as_ref()).map_or(NEVER, |when| nanos(when(key, value))),
+                load_time: (callbacks.load_time.as_ref())
+                    .map(|time_of| LoadTime::from_nanos(nanos(time_of(key, value)))),
             })
         };
         let what =
@@ -255,6 +257,10 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
         now: Option<Nanos>,
         deferred: &mut Deferred<K, V, C>,
     ) -> Option<u32> {
+        if let Some(curve) = self.curve.as_ref().filter(|_| storable) {
+            self.simulate_write(curve, new.hash, new.measures, shard.rules());
+        }
+        let load_time = new.measures.load_time;
         let (weight, limit) = (new.measures.weight, self.upkeep.limit());
         let fits = match held {
             None => weight <= limit && self.table.has_room(shard),
@@ -281,6 +287,9 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
                 slot
             }
         };
+        if let Some(time) = load_time {
+            shard.note_load(slot, time);
+        }
         if let Some(hold) = &self.callbacks.weak_hold {
             shard.hold_weakly(slot, hold);
             deferred.weak = Some(self.table.layout().id(deferred.shard, slot));
@@ -327,6 +336,11 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
         self.lighten(shard, slot, deferred);
         shard.outlive_reload(slot, false, &mut deferred.overtaken);
         let removed = shard.remove(slot, cause, &self.clock);
+        if let (Some(curve), Some(removed)) = (&self.curve, &removed)
+            && cause == RemovalCause::Explicit
+        {
+            curve.invalidate(removed.hash);
+        }
         deferred.displaced = removed.map(|removed| self.notifier.owe(removed));
     }
 
@@ -410,6 +424,8 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
         (shard.claims_mut()).revoke(hash.short(), key, &mut deferred.overtaken);
         if let Some((slot, _)) = shard.find(hash.short(), key) {
             self.remove(shard, slot, RemovalCause::Explicit, deferred);
+        } else if let Some(curve) = &self.curve {
+            curve.invalidate(hash.short());
         }
     }
 
@@ -444,6 +460,9 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
             taken.push((debts.collect::<Vec<_>>(), shard.take_entries()));
         });
         overtaken.iter().for_each(C::overtaken);
+        if let Some(curve) = &self.curve {
+            curve.invalidate_all();
+        }
         for (debts, shard) in taken {
             let mut debts = debts.into_iter();
             for removed in shard.into_removed(now) {

@@ -8,6 +8,7 @@ use super::tags::{Tag, Tagged};
 use super::write_buffer::{Change, WriteBuffer};
 use crate::clock::{NEVER, Nanos, Timekeeper};
 use crate::column::Column;
+use crate::policy::LoadTime;
 use crate::removal::RemovalCause;
 use crate::removal::notifier::Removed;
 use crate::times::columns::TimeColumns;
@@ -28,6 +29,7 @@ pub(crate) struct Measures {
     pub(crate) weight: u64,
     pub(crate) lifetime: Lifetime,
     pub(crate) refresh: Nanos,
+    pub(crate) load_time: Option<LoadTime>,
 }
 
 impl Measures {
@@ -35,6 +37,7 @@ impl Measures {
         weight: 1,
         lifetime: Lifetime::Usual,
         refresh: NEVER,
+        load_time: None,
     };
 }
 
@@ -339,6 +342,11 @@ impl<K, V, C: Channel> Shard<K, V, C> {
             cause: death.unwrap_or(RemovalCause::Replaced),
             lost_mark,
         })
+    }
+
+    /// Tells upkeep how long the value that has just been written took to load.
+    pub(crate) fn note_load(&mut self, slot: u32, time: LoadTime) {
+        self.buffer.push_load(slot, time);
     }
 
     /// Makes the entry's hold on its value a weak one.

@@ -1,5 +1,6 @@
 //! The writes to one shard that upkeep has yet to hear of.
 
+use crate::policy::LoadTime;
 use crate::sync::{scaled, thread_local};
 use std::cell::Cell;
 
@@ -13,6 +14,8 @@ const BATCHES_IN_SHARD: u32 = scaled(50, 2);
 pub(crate) enum Change {
     /// A caller wrote its entry.
     Written,
+    /// The same, with a value that took this long to load.
+    Loaded(LoadTime),
     /// Its entry changed in a way that is no use of it.
     Adjusted,
     Removed,
@@ -58,6 +61,12 @@ impl WriteBuffer {
         self.push(slot, Change::Written, weight);
         self.newest = (ADDED.get().max(self.newest.0) + 1, slot);
         ADDED.set(self.newest.0);
+    }
+
+    /// Takes the place of the write's own note, so that the policy knows the time as it inserts.
+    pub(super) fn push_load(&mut self, slot: u32, time: LoadTime) {
+        self.notes.pop_if(|last| *last == (slot, Change::Written));
+        self.push(slot, Change::Loaded(time), 0);
     }
 
     #[inline]

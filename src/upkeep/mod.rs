@@ -12,7 +12,7 @@ mod shrink;
 pub(crate) mod sweep;
 
 use crate::clock::Nanos;
-use crate::policy::{EntryId, Eviction};
+use crate::policy::{EntryId, Eviction, PolicyKind};
 use crate::sync::Mutex;
 use crate::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use crate::table::claims::Channel;
@@ -77,15 +77,15 @@ pub(crate) struct Upkeep {
 
 impl Upkeep {
     pub(crate) fn new(
-        eviction: Eviction,
+        policy: PolicyKind,
         limit: u64,
         rules: TimeRules,
         shards: usize,
         now: Nanos,
     ) -> Self {
-        let order = Order::new(eviction, limit, now);
+        let order = Order::new(policy, limit, now);
         Self {
-            eviction,
+            eviction: policy.eviction,
             limit: AtomicU64::new(limit),
             pinned_weight: AtomicU64::new(0),
             reads: order.policy().needs_reads().then(ReadBuffer::new),

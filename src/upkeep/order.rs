@@ -2,7 +2,8 @@
 
 use crate::budget::saturate;
 use crate::clock::{NEVER, Nanos};
-use crate::policy::{EntryId, Eviction, Hits, IdQueue, Policy, TimerWheel};
+use crate::policy::{EntryId, Hits, IdQueue, Policy, PolicyKind, TimerWheel};
+use crate::table::write_buffer::Change;
 use foldhash::HashMap;
 
 /// A policy's capacity follows a share of a pool that has grown at a distance of one part in this
@@ -39,9 +40,9 @@ pub(super) struct Order {
 }
 
 impl Order {
-    pub(super) fn new(eviction: Eviction, limit: u64, now: Nanos) -> Self {
+    pub(super) fn new(kind: PolicyKind, limit: u64, now: Nanos) -> Self {
         Self {
-            policy: eviction.build(limit),
+            policy: kind.build(limit),
             wheel: TimerWheel::new(now),
             timed: false,
             lapsed: IdQueue::default(),
@@ -119,11 +120,14 @@ impl Order {
         self.policy.record_read(id);
     }
 
-    /// Takes in a new or changed entry, which a caller has `written` or not. False if it is heavier
-    /// than all the room, and so has to go without displacing anything.
+    /// Takes in a new or changed entry. False if it is heavier than all the room, and so has
+    /// to go without displacing anything.
     #[inline(always)]
-    pub(super) fn update(&mut self, id: EntryId, facts: Facts, written: bool) -> bool {
+    pub(super) fn update(&mut self, id: EntryId, facts: Facts, change: Change) -> bool {
         let Facts { hash, weight, .. } = facts;
+        if let Change::Loaded(time) = change {
+            self.policy.record_load(id, hash, time);
+        }
         self.schedule(id, facts.check_at);
         let pinned_before = self.unpin(id);
         if self.timed && !facts.lapsed {
@@ -141,7 +145,7 @@ impl Order {
             return false;
         } else if self.policy.contains(id) {
             self.policy.update(id, weight);
-            if written {
+            if change != Change::Adjusted {
                 self.policy.record_write(id);
             }
         } else {

@@ -185,7 +185,7 @@ impl<'a, K: Eq + Clone, V, C: Channel> Pass<'a, K, V, C> {
             if change == Change::Removed {
                 self.order.forget(id);
             } else if let Some(facts) = facts(shard, slot)
-                && !self.order.update(id, facts, change == Change::Written)
+                && !self.order.update(id, facts, change)
             {
                 self.output.remove(shard, slot, || self.clock.now());
             }

@@ -112,6 +112,10 @@ fn bad_options_are_named() {
         ("--size 5 --tasks 0", "--tasks"),
         ("--size 5 --batch 0", "--batch"),
         ("--size 5 --policy random", "random"),
+        ("--size 5 --miss-cost money", "money"),
+        ("--size 5 --miss-cost load-time", "needs --cost"),
+        ("--size 5 --miss-cost weight", "needs --weight"),
+        ("--size 5 --miss-cost equal --policy lru", "w-tinylfu"),
         ("--size 5 --chart keys.log", ".svg"),
         (
             "--size 5 --chart no/such/folder.svg",
@@ -173,4 +177,32 @@ fn costs_are_read_in_their_unit_and_not_waited_for() {
         let options = format!("--key 1 --cost 2 --policy lru --size 9 --json {options}");
         assert_eq!(json(replay(trace, &options))["time_saved"], 25.0, "{name}");
     }
+}
+
+#[test]
+fn each_cost_of_a_miss_wins_by_its_own_measure_and_is_charted() {
+    // Keys from 200 on are light, and those from 400 on are slow. The others are asked for the most.
+    let keys = (0..200).chain(0..600).cycle().take(16_000);
+    let row = |key| {
+        let (bytes, millis) = [(1000, 1), (100, 1), (1000, 100)][key as usize / 200];
+        format!("{key},{bytes},{millis}\n")
+    };
+    let trace = "key,bytes,ms\n".to_owned() + &keys.map(row).collect::<String>();
+    let folder = tempfile::tempdir().unwrap();
+    let chart = folder.path().join("costs.svg");
+    let options = "--key 1 --weight 2 --cost 3 --size 200kB --policy w-tinylfu,lru --json --chart";
+    let rows = json(replay(trace, &format!("{options} {}", chart.display())));
+    let rows = rows.as_array().unwrap();
+    let names: Vec<_> = rows.iter().map(|row| &row["miss_cost"]).collect();
+    assert_eq!(json!(names), json!(["equal", "weight", "load-time", null]));
+    let figure = |row: usize, field| rows[row][field].as_f64().unwrap();
+    assert!(figure(0, "hit_ratio") > figure(1, "hit_ratio") + 5.0);
+    assert!(figure(1, "weight_saved") > figure(2, "weight_saved") + 5.0);
+    assert!(figure(2, "time_saved") > figure(0, "time_saved") + 30.0);
+
+    let svg = std::fs::read_to_string(chart).unwrap();
+    for label in ["w-tinylfu, load-time", "Time saved (%)", "200.0 kB"] {
+        assert!(svg.lines().any(|line| line == label), "no {label} in {svg}");
+    }
+    assert_eq!(svg.matches("<circle").count(), 12);
 }

@@ -531,3 +531,13 @@ async fn loading_fields_take_effect() {
     cache.insert_with_ttl(9, 0, Duration::ZERO);
     assert_eq!(seconds_taken(cache.get(&9)).await, 3);
 }
+
+#[test]
+fn a_file_sets_the_cost_of_a_miss_and_the_size_curve() {
+    let build = |text| builder().config(&from_toml(text)).build();
+    let cache = build("max_entries = 8\nestimate_sizes = 'yes'").unwrap();
+    assert_eq!(cache.size_curve().len(), 5);
+    assert!(build("eviction = 'lru'\nmiss_cost = 'Weight'").is_ok());
+    assert!(build("eviction = 'lru'\nmiss_cost = 'load_time'").is_err());
+    assert_refused("miss_cost", "\"money\"", "equal, weight, load-time");
+}

@@ -146,3 +146,20 @@ async fn a_dropped_cache_publishes_its_last_counts_and_holds_nothing() {
     drop(cache);
     assert_shows("dropped", &["hits_total 2", "entries 0", "weight 0"]);
 }
+
+#[tokio::test]
+async fn the_size_curve_is_published_and_follows_the_limit() {
+    let cache = named("curve").max_entries(8).estimate_sizes();
+    let cache = cache.build().unwrap();
+    cache.get_if_present(&1);
+    insert_and_hit(&cache);
+    cache.run_pending_tasks().await;
+    let expected = [
+        "estimated_hit_ratio,scale=0.25 0.5",
+        "estimated_limit,scale=4 32",
+    ];
+    assert_shows("curve", &expected);
+    cache.set_limit(10);
+    cache.run_pending_tasks().await;
+    assert_shows("curve", &["estimated_limit,scale=4 40"]);
+}

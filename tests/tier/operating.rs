@@ -157,3 +157,26 @@ async fn an_idle_entry_leaves_memory_and_stays_on_the_disk() {
         (None, Some(1))
     );
 }
+
+#[tokio::test(start_paused = true)]
+async fn memory_keeps_slow_keys_and_estimates_other_sizes() {
+    let load = async |key: u32| {
+        let millis = if key < 10 { 1000 } else { 1 };
+        tokio::time::sleep(std::time::Duration::from_millis(millis)).await;
+        Ok::<_, Infallible>(key)
+    };
+    let builder = CacheBuilder::new().max_entries(50).estimate_sizes();
+    let builder = builder.miss_cost(samovar::MissCost::LoadTime);
+    let tiers = samovar::tier::Tiers::new("v1");
+    let cache: TieredCache<u32, u32> = builder.build_tiered(tiers).unwrap();
+    let mut random = fastrand::Rng::with_seed(1);
+    for key in (0..10).chain((0..1000).map(|_| random.u32(100..200))) {
+        cache.get_or_load(&key, || load(key)).await.unwrap();
+    }
+    assert!((0..10).all(|key| cache.contains_key(&key)));
+    let curve = cache.size_curve();
+    assert!(
+        curve[2].hit_ratio() < 0.5 && curve[4].hit_ratio() > 0.88,
+        "{curve:?}"
+    );
+}

@@ -12,6 +12,7 @@ use crate::load::call::{Call, Failure, Loading};
 use crate::load::flight::Flight;
 use crate::load::results::{Ending, OwnedClaim, Results};
 use crate::load::source::Source;
+use crate::store::claim::Timing;
 use crate::table::ids::KeyHash;
 use std::collections::{HashMap, HashSet};
 use std::future::poll_fn;
@@ -89,7 +90,8 @@ impl<K: Key, V: Value, S: Hashing, P: FnOnce(bool)> Batch<K, V, S, P> {
         let (mut splits, mut is_up) = (0, false);
         while !self.untried.is_empty() {
             let loaded = self.load_next(source, results).await;
-            let Some(((result, keys), group)) = loaded.and_then(|l| Some((l, self.untried.pop()?)))
+            let Some(((result, keys, timing), group)) =
+                loaded.and_then(|l| Some((l, self.untried.pop()?)))
             else {
                 return;
             };
@@ -99,7 +101,7 @@ impl<K: Key, V: Value, S: Hashing, P: FnOnce(bool)> Batch<K, V, S, P> {
                     suspects.clear(hashes(&group));
                     (splits, is_up) = (splits + SPLITS_PER_SUCCESS, true);
                     self.release_if_done(!inquiring);
-                    Self::fill(group, values, keys);
+                    Self::fill(group, values, keys, timing);
                 }
                 Err(failure @ (LoadError::TimedOut(_) | LoadError::Cancelled)) => {
                     let rest = self.untried.drain(..).chain([group]);
@@ -140,13 +142,13 @@ impl<K: Key, V: Value, S: Hashing, P: FnOnce(bool)> Batch<K, V, S, P> {
         }
     }
 
-    /// Calls the loader for the next group. Returns its result and how many keys it was given, or
-    /// `None` if nothing is left that anyone has a use for.
+    /// Calls the loader for the next group. Returns its result, how many keys it was given and its
+    /// timing, or `None` if nothing is left that anyone has a use for.
     async fn load_next(
         &mut self,
         source: &Source<K, V>,
         results: &Results<K, V, S>,
-    ) -> Option<(Result<HashMap<K, V>, Failure>, usize)> {
+    ) -> Option<(Result<HashMap<K, V>, Failure>, usize, Timing)> {
         // A key comes twice if it was invalidated and asked for again while the batch was open.
         let mut seen = HashSet::new();
         let keys = self.untried.last()?.iter().map(|(member, _)| &member.key);
@@ -162,8 +164,12 @@ impl<K: Key, V: Value, S: Hashing, P: FnOnce(bool)> Batch<K, V, S, P> {
             self.call.poll_boxed(cx, &mut self.loading, start).map(Some)
         });
         let result = result.await?;
-        results.count_time(started);
-        Some((result, count))
+        // Storing many keys takes a while, so each reads the clock for itself.
+        let timing = Timing {
+            now: None,
+            ..results.count_time(started)
+        };
+        Some((result, count, timing))
     }
 
     fn release_if_done(&mut self, ran_its_course: bool) {
@@ -192,7 +198,7 @@ impl<K: Key, V: Value, S: Hashing, P: FnOnce(bool)> Batch<K, V, S, P> {
         self.untried.extend(halves.filter(|half| !half.is_empty()));
     }
 
-    fn fill(group: Group<K, V, S>, mut values: HashMap<K, V>, keys: usize) {
+    fn fill(group: Group<K, V, S>, mut values: HashMap<K, V>, keys: usize, timing: Timing) {
         let has_twins = keys < group.len();
         for (Member { key, claim, .. }, _) in group {
             let value = match has_twins {
@@ -200,7 +206,7 @@ impl<K: Key, V: Value, S: Hashing, P: FnOnce(bool)> Batch<K, V, S, P> {
                 false => values.remove(&key),
             };
             let result = value.ok_or(LoadError::NotFound);
-            claim.finish(&result, Ending::of(&result, true, None));
+            claim.finish(&result, Ending::of(&result, true, timing));
         }
     }
 

@@ -182,11 +182,11 @@ impl<K: Key, V: Value, S: Hashing> Scheduler<K, V, S> {
             },
         };
         if let Poll::Ready(result) = first {
-            let now = runner.results.count_time(started);
+            let timing = runner.results.count_time(started);
             if place.is_some() {
                 Place::release(place, ran_its_course(&result, fair));
             }
-            claim.finish(&result, Ending::of(&result, fair, now));
+            claim.finish(&result, Ending::of(&result, fair, timing));
             return Started::Ended(result);
         }
         call.outlive_caller();

@@ -122,9 +122,9 @@ impl<K: Key, V: Value, S: Hashing> Runner<K, V, S> {
             });
             if let Some(result) = result.await {
                 let Single { load, place, claim } = single;
-                let now = results.count_time(load.started);
+                let timing = results.count_time(load.started);
                 Place::release(place, ran_its_course(&result, load.fair));
-                claim.finish(&result, Ending::of(&result, load.fair, now));
+                claim.finish(&result, Ending::of(&result, load.fair, timing));
             }
         };
         self.launch(Box::pin(job), runtime, home, std::slice::from_ref(flight));

@@ -19,8 +19,9 @@ use super::rules::stale::StaleRules;
 use super::rules::tags::TagFields;
 use super::shared::Shared;
 use super::stats::Counters;
-use super::store::Store;
+use super::store::{Memory, Store};
 use crate::error::BuildError;
+use crate::policy::MissCost;
 
 const MIB: u64 = 1 << 20;
 
@@ -44,6 +45,7 @@ const LONGEST: Duration = Duration::from_hours(24 * 365 * 30);
 pub struct HttpCacheBuilder {
     options: Options,
     max_bytes: u64,
+    miss_cost: MissCost,
     max_body_size: Option<u64>,
     max_buffered_bytes: Option<u64>,
     targeted_fields: Vec<String>,
@@ -75,8 +77,10 @@ impl HttpCache {
                 max_wait: Duration::from_secs(10),
                 background_timeout: Duration::from_secs(60),
                 has_peers: false,
+                estimate_sizes: false,
             },
             max_bytes: 64 * MIB,
+            miss_cost: MissCost::default(),
             max_body_size: None,
             max_buffered_bytes: None,
             targeted_fields: Vec::new(),
@@ -97,6 +101,32 @@ impl HttpCacheBuilder {
     /// Limits the memory that stored responses take, with their fields and URLs. The default is 64 MiB.
     pub fn max_bytes(mut self, bytes: u64) -> Self {
         self.max_bytes = bytes;
+        self
+    }
+
+    /// Chooses which responses a full cache keeps: those that spare the origin the most requests,
+    /// which is the default, the most bytes, or the most time.
+    ///
+    /// ```
+    /// # use samovar::{MissCost, middleware::http::HttpCache};
+    /// let cache = HttpCache::builder().miss_cost(MissCost::LoadTime).build()?;
+    /// # Ok::<(), samovar::BuildError>(())
+    /// ```
+    pub fn miss_cost(mut self, miss_cost: MissCost) -> Self {
+        self.miss_cost = miss_cost;
+        self
+    }
+
+    /// Turns on [`HttpCache::size_curve`].
+    ///
+    /// ```
+    /// # use samovar::middleware::http::HttpCache;
+    /// let cache = HttpCache::builder().max_bytes(64 << 20).estimate_sizes().build()?;
+    /// assert_eq!(cache.size_curve()[3].limit(), 128 << 20);
+    /// # Ok::<(), samovar::BuildError>(())
+    /// ```
+    pub fn estimate_sizes(mut self) -> Self {
+        self.options.estimate_sizes = true;
         self
     }
 
@@ -332,13 +362,18 @@ impl HttpCacheBuilder {
             .max(max_body_size.saturating_mul(4))
             .min(max_bytes / 2);
 
+        let memory = Memory {
+            max_bytes,
+            miss_cost: self.miss_cost,
+            estimate_sizes: options.estimate_sizes,
+        };
         #[cfg(any(feature = "disk", feature = "redis"))]
         let store = match self.tiers {
-            Some(tiers) => Store::over(tiers, max_bytes, options.bounds())?,
-            None => Store::in_memory(max_bytes, options.bounds())?,
+            Some(tiers) => Store::over(tiers, memory, options.bounds())?,
+            None => Store::in_memory(memory, options.bounds())?,
         };
         #[cfg(not(any(feature = "disk", feature = "redis")))]
-        let store = Store::in_memory(max_bytes, options.bounds())?;
+        let store = Store::in_memory(memory, options.bounds())?;
 
         Ok(HttpCache(Arc::new(Shared {
             store,

@@ -11,6 +11,7 @@ use super::rules::target::Target;
 use super::service::HttpCacheService;
 use super::shared::Shared;
 use super::stats::HttpStats;
+use crate::size_curve::estimate::SizeEstimate;
 
 /// A shared HTTP cache: a tower [`Layer`], and the handle that purges it. Clones share one cache.
 ///
@@ -127,6 +128,13 @@ impl HttpCache {
     /// The bytes of memory that count towards [`max_bytes`](super::HttpCacheBuilder::max_bytes).
     pub fn weighted_size(&self) -> u64 {
         self.0.store.weighted_size()
+    }
+
+    /// The share of requests that would have found their URL in memory, fresh or not, under other
+    /// values of `max_bytes`. Requests that bypass the cache are left out. Empty without
+    /// [`estimate_sizes`](super::HttpCacheBuilder::estimate_sizes), which has an example.
+    pub fn size_curve(&self) -> Vec<SizeEstimate> {
+        self.0.store.size_curve()
     }
 
     /// Evicts now. On return, the byte limit holds.

@@ -21,6 +21,7 @@ pub(super) struct Options {
     pub(super) background_timeout: Duration,
     /// Whether other instances can purge, which a fetch learns only when it comes to store.
     pub(super) has_peers: bool,
+    pub(super) estimate_sizes: bool,
 }
 
 impl Options {

@@ -113,6 +113,9 @@ where
             Directives::of_request(headers)
         };
         let known = shared.store.peek(target.as_str());
+        if options.estimate_sizes {
+            shared.store.report_lookup(target.as_str(), known.is_some());
+        }
         let spelling = target.spelling();
         if let Some(resource) = &known
             && let Some(variant) = resource.select(method, Presented { headers, spelling })

@@ -4,12 +4,12 @@ use std::collections::BTreeMap;
 
 use proptest::prelude::*;
 
-use super::{Counters, hash, seeded};
-use crate::policy::{EntryId, Eviction, Hits, MAX_HITS, MAX_SECOND_CHANCES};
+use super::{Counters, hash, kinds, seeded};
+use crate::policy::{EntryId, Eviction, Hits, LoadTime, MAX_HITS, MAX_SECOND_CHANCES, PolicyKind};
 
 #[derive(Clone, Debug)]
 enum Step {
-    Write(EntryId, u64),
+    Write(EntryId, u64, Option<LoadTime>),
     Read(EntryId),
     Remove(EntryId),
     Rename(EntryId, EntryId),
@@ -26,8 +26,9 @@ fn capacities() -> impl Strategy<Value = u64> {
 fn steps() -> impl Strategy<Value = Vec<Step>> {
     let ids = || 0..40_u32;
     let weights = prop_oneof![12 => Just(1), 4 => 1..20_u64, 1 => u64::MAX - 2..];
+    let times = prop::option::of((0..64_u32).prop_map(|bits| LoadTime::from_nanos(1 << bits)));
     let step = prop_oneof![
-        80 => (ids(), weights).prop_map(|(id, weight)| Step::Write(id, weight)),
+        80 => (ids(), weights, times).prop_map(|(id, weight, time)| Step::Write(id, weight, time)),
         60 => ids().prop_map(Step::Read),
         10 => ids().prop_map(Step::Remove),
         20 => (ids(), ids()).prop_map(|(from, to)| Step::Rename(from, to)),
@@ -39,14 +40,17 @@ fn steps() -> impl Strategy<Value = Vec<Step>> {
     prop::collection::vec(step, 0..300)
 }
 
-fn check_against_a_map(eviction: Eviction, mut capacity: u64, steps: &[Step]) {
-    let mut policy = eviction.build(capacity);
+fn check_against_a_map(kind: PolicyKind, mut capacity: u64, steps: &[Step]) {
+    let mut policy = kind.build(capacity);
     let mut counters = Counters::default();
     let mut held = BTreeMap::new();
     let mut newest = None;
     for step in steps {
         match *step {
-            Step::Write(id, weight) => {
+            Step::Write(id, weight, time) => {
+                if let Some(time) = time {
+                    policy.record_load(id, hash(id.into()), time);
+                }
                 assert_eq!(policy.contains(id), held.contains_key(&id));
                 if held.insert(id, weight).is_some() {
                     policy.update(id, weight);
@@ -66,7 +70,7 @@ fn check_against_a_map(eviction: Eviction, mut capacity: u64, steps: &[Step]) {
                 let renamed = |id| if id == from { to } else { id };
                 let order = policy.coldest(usize::MAX).into_iter().map(renamed);
                 policy.rename(from, to);
-                assert!(order.eq(policy.coldest(usize::MAX)), "{eviction}");
+                assert!(order.eq(policy.coldest(usize::MAX)), "{kind:?}");
                 if let Some(weight) = held.remove(&from) {
                     held.insert(to, weight);
                     newest = newest.filter(|&id| id != to).map(renamed);
@@ -80,10 +84,10 @@ fn check_against_a_map(eviction: Eviction, mut capacity: u64, steps: &[Step]) {
             Step::EvictToCapacity => {
                 while policy.weight() > capacity.into() {
                     let id = policy.evict(&mut counters).expect("entries are held");
-                    assert!(held.remove(&id).is_some(), "{eviction} evicted a stranger");
+                    assert!(held.remove(&id).is_some(), "{kind:?} evicted a stranger");
                     assert!(
                         Some(id) != newest || held.is_empty(),
-                        "{eviction} lost the newest"
+                        "{kind:?} lost the newest"
                     );
                 }
             }
@@ -114,8 +118,8 @@ proptest! {
 
     #[test]
     fn every_policy_holds_what_it_was_given(capacity in capacities(), steps in steps()) {
-        for eviction in Eviction::ALL {
-            check_against_a_map(eviction, capacity, &steps);
+        for kind in kinds() {
+            check_against_a_map(kind, capacity, &steps);
         }
     }
 }
@@ -134,14 +138,14 @@ impl Hits for AlwaysHit {
 
 #[test]
 fn an_eviction_does_bounded_work_while_hits_keep_arriving() {
-    for eviction in Eviction::ALL {
-        let mut policy = eviction.build(2000);
+    for kind in kinds() {
+        let mut policy = kind.build(2000);
         (0..2000).for_each(|id| policy.insert(id, hash(id.into()), 1));
         for id in 2000..2200 {
             policy.insert(id, hash(id.into()), 1);
             let mut hits = AlwaysHit { looks: 0 };
             assert!(policy.evict(&mut hits).is_some_and(|evicted| evicted != id));
-            assert!(hits.looks <= 3 * (MAX_SECOND_CHANCES + 1), "{eviction}");
+            assert!(hits.looks <= 3 * (MAX_SECOND_CHANCES + 1), "{kind:?}");
         }
         policy.validate();
     }
@@ -149,8 +153,8 @@ fn an_eviction_does_bounded_work_while_hits_keep_arriving() {
 
 #[test]
 fn an_entry_of_most_of_the_limit_displaces_hot_ones() {
-    for eviction in Eviction::ALL {
-        let mut policy = eviction.build(100);
+    for kind in kinds() {
+        let mut policy = kind.build(100);
         for id in 0..100 {
             policy.insert(id, hash(id.into()), 1);
             policy.record_read(id);
@@ -159,7 +163,7 @@ fn an_entry_of_most_of_the_limit_displaces_hot_ones() {
         while policy.weight() > 100 {
             policy.evict(&mut AlwaysHit { looks: 0 });
         }
-        assert!(policy.contains(100), "{eviction}");
+        assert!(policy.contains(100), "{kind:?}");
         assert_eq!(policy.weight(), 100);
     }
 }

@@ -4,10 +4,18 @@ mod classic;
 mod contract;
 mod timer_wheel;
 mod tinylfu;
+mod values;
 
 use proptest::test_runner::{Config, RngSeed};
 
-use super::{EntryId, Hits, MAX_HITS};
+use super::{EntryId, Eviction, Hits, MAX_HITS, PolicyKind};
+
+/// Every policy, and W-TinyLFU in both its forms.
+fn kinds() -> impl Iterator<Item = PolicyKind> {
+    let plain = Eviction::ALL.map(|eviction| (eviction, false));
+    let kinds = plain.into_iter().chain([(Eviction::WTinyLfu, true)]);
+    kinds.map(|(eviction, by_value)| PolicyKind { eviction, by_value })
+}
 
 /// Settings under which a property test runs the same cases every time.
 pub(super) fn seeded() -> Config {

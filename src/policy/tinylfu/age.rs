@@ -1,9 +1,9 @@
-//! The policy's own time, which passes only as entries are evicted.
+//! The policy's own time, which passes only as entries are replaced.
 
 /// A time, or a span of it. Times wrap, so only their differences have meaning.
 pub(super) type Ticks = u16;
 
-/// The ticks in which as many entries are evicted as the cache holds. The shortest span that the
+/// The ticks in which as many entries are replaced as the cache holds. The shortest span that the
 /// policy tests for is then a few ticks, and the longest fits a byte.
 pub(super) const TICKS_PER_TURNOVER: Ticks = 64;
 

@@ -60,10 +60,16 @@ impl Ghosts {
         }
     }
 
-    /// The policy's time, which each key that leaves moves on.
+    /// The policy's time.
     #[inline]
     pub(super) fn time(&self) -> Odometer {
         self.time
+    }
+
+    /// Moves the time on by one entry.
+    #[inline]
+    pub(super) fn advance(&mut self) {
+        self.time.advance(self.pace);
     }
 
     /// Remembers a key that leaves now, and was last used at `used`.
@@ -71,7 +77,6 @@ impl Ghosts {
     pub(super) fn add(&mut self, hash: u32, exit: Exit, used: Ticks) {
         let idle = self.time.since(used).min(MAX_IDLE);
         let used = self.time.now().wrapping_sub(idle);
-        self.time.advance(self.pace);
         let odometer = &mut self.exits[exit as usize];
         odometer.advance(self.pace);
         let slot = slot_of(hash, self.slots.len());
@@ -113,7 +118,10 @@ mod tests {
 
     /// Lets keys leave that all fall in the first slot.
     fn pass(ghosts: &mut Ghosts, exit: Exit, keys: usize) {
-        (0..keys).for_each(|_| ghosts.add(1, exit, 0));
+        for _ in 0..keys {
+            ghosts.add(1, exit, 0);
+            ghosts.advance();
+        }
     }
 
     #[test]
@@ -123,6 +131,7 @@ mod tests {
             let used = ghosts.time().now();
             pass(&mut ghosts, Exit::Refused, 5);
             ghosts.add(u32::MAX, exit, used);
+            ghosts.advance();
             pass(&mut ghosts, Exit::Refused, 10);
             pass(&mut ghosts, Exit::Evicted, 3);
             let depth = if exit == Exit::Refused { 10 } else { 3 };
@@ -143,6 +152,7 @@ mod tests {
         let mut ghosts = ghosts();
         pass(&mut ghosts, Exit::Refused, 1030);
         ghosts.add(u32::MAX, Exit::Evicted, 0);
+        ghosts.advance();
         assert!(
             ghosts
                 .take(u32::MAX)

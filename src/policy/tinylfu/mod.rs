@@ -4,12 +4,18 @@
 mod admission;
 mod age;
 mod ghosts;
+mod mean;
 mod policy;
 mod record;
 mod sketch;
+mod timings;
+mod value;
 mod window;
 
-pub(super) use policy::WTinyLfu;
+/// For entries that all cost the same for their weight. It has one class, and no code for values.
+pub(super) type ByUse = policy::WTinyLfu<{ record::queues(1) }>;
+/// For entries that differ in value.
+pub(super) type ByValue = policy::WTinyLfu<{ record::queues(value::CLASSES) }>;
 
 /// Maps a hash evenly on to `0..slots`, by its high bits.
 #[inline]

@@ -2,24 +2,28 @@
 
 use std::ops::Range;
 
-use super::admission::{Candidate, Victim, admits};
+use super::admission::{Candidate, Victim, admits, admits_by_value};
 use super::ghosts::{Exit, Ghosts};
-use super::record::{PROBATION, PROTECTED, Record, WINDOW};
+use super::record::{Record, WINDOW, probation, protected};
 use super::sketch::Sketch;
+use super::value::Values;
 use super::window::{WindowFloor, WindowShare};
 use crate::policy::queues::Queues;
-use crate::policy::{EntryId, Hits, MAX_HITS, MAX_SECOND_CHANCES, Policy};
+use crate::policy::{EntryId, Hits, LoadTime, MAX_HITS, MAX_SECOND_CHANCES, Policy};
 
-/// Probation keeps a quarter of the main space: time for an admitted entry to earn its first hit.
-const MAIN_PER_PROBATION: u64 = 4;
+/// Probation keeps a quarter of its class: time for an admitted entry to earn its first hit.
+const PROTECTED_PER_PROBATION: u128 = 3;
 
 /// A window for new entries, and a main space that admits those likelier to be hit than its own.
 ///
 /// Each entry's [`Record`] names the queue it is in. The limits are targets: a queue may be over
 /// its own, and later evictions bring it back a bounded number of entries at a time.
 #[derive(Default)]
-pub(in crate::policy) struct WTinyLfu {
-    queues: Queues<Record, 3>,
+pub(in crate::policy) struct WTinyLfu<const QUEUES: usize> {
+    queues: Queues<Record, QUEUES>,
+    values: Values,
+    /// A bit for each class that may have entries.
+    classes: u32,
     sketch: Sketch,
     ghosts: Ghosts,
     /// The entry counts that the sketch and the ghosts suit. Empty until the first eviction, which
@@ -28,14 +32,16 @@ pub(in crate::policy) struct WTinyLfu {
     share: WindowShare,
     capacity: u64,
     window_limit: u64,
-    protected_limit: u64,
     floor: WindowFloor,
     /// The victim that has won every contest since the last write, so that a batch of evictions
     /// looks it up once.
     defender: Option<Victim>,
 }
 
-impl WTinyLfu {
+impl<const QUEUES: usize> WTinyLfu<QUEUES> {
+    const CLASSES: usize = QUEUES / 2;
+    const BY_VALUE: bool = Self::CLASSES > 1;
+
     pub(in crate::policy) fn new(capacity: u64) -> Self {
         let mut policy = Self::default();
         policy.set_capacity(capacity);
@@ -60,6 +66,27 @@ impl WTinyLfu {
         let record = self.record(id);
         let moved = record.in_queue(queue);
         self.queues.move_to_back(record.queue(), queue, id, moved);
+    }
+
+    #[inline]
+    fn value(&self, id: EntryId) -> f32 {
+        self.values.value(id, self.queues.weight_of(id))
+    }
+
+    #[inline]
+    fn class_of(&self, id: EntryId) -> usize {
+        match Self::BY_VALUE {
+            true => self.values.class(id, self.queues.weight_of(id)),
+            false => 0,
+        }
+    }
+
+    /// Puts an entry on probation in the class of its value.
+    #[inline]
+    fn admit(&mut self, id: EntryId) {
+        let class = self.class_of(id);
+        self.classes |= 1 << class;
+        self.move_to(probation(class), id);
     }
 
     /// The frequency of an entry's key. The miss that brought the entry in is counted only now, so
@@ -106,7 +133,7 @@ impl WTinyLfu {
     #[inline]
     fn main_has_room_for(&self, id: EntryId) -> bool {
         let window = self.window_limit.max(self.floor.weight());
-        let main = self.queues.total(PROBATION) + self.queues.total(PROTECTED);
+        let main = self.queues.weight() - self.queues.total(WINDOW);
         main + u128::from(self.queues.weight_of(id)) + u128::from(window) <= self.capacity.into()
     }
 
@@ -115,7 +142,7 @@ impl WTinyLfu {
     fn drain_window(&mut self) {
         for _ in 0..MAX_SECOND_CHANCES {
             match self.window_overflow() {
-                Some(id) if self.main_has_room_for(id) => self.move_to(PROBATION, id),
+                Some(id) if self.main_has_room_for(id) => self.admit(id),
                 _ => break,
             }
         }
@@ -128,53 +155,112 @@ impl WTinyLfu {
         loop {
             let id = self.window_overflow()?;
             // Hits that closely follow a miss are one burst, and say little of the long run.
-            let queue = if self.collect_hits(id, hits, 1) {
-                WINDOW
-            } else if self.main_has_room_for(id) {
-                PROBATION
-            } else {
-                return Some(id);
-            };
-            if chances == 0 {
+            let was_hit = self.collect_hits(id, hits, 1);
+            if chances == 0 || !was_hit && !self.main_has_room_for(id) {
                 return Some(id);
             }
             chances -= 1;
-            self.move_to(queue, id);
+            if was_hit {
+                self.move_to(WINDOW, id);
+            } else {
+                self.admit(id);
+            }
         }
     }
 
-    /// Moves protected entries that are over the limit, and were not hit, to probation.
+    /// Moves protected entries that are over their share, and were not hit, to probation.
     #[inline]
-    fn demote(&mut self, hits: &mut dyn Hits) {
-        for _ in 0..MAX_SECOND_CHANCES {
-            if self.queues.total(PROTECTED) > u128::from(self.protected_limit)
-                && let Some(id) = self.queues.oldest(PROTECTED)
-            {
-                let was_hit = self.collect_hits(id, hits, MAX_HITS);
-                self.move_to(if was_hit { PROTECTED } else { PROBATION }, id);
-            } else {
-                break;
+    fn demote(&mut self, class: usize, hits: &mut dyn Hits, chances: &mut u32) {
+        let (probation, protected) = (probation(class), protected(class));
+        while *chances > 0
+            && self.queues.total(protected) > PROTECTED_PER_PROBATION * self.queues.total(probation)
+            && let Some(id) = self.queues.oldest(protected)
+        {
+            *chances -= 1;
+            let was_hit = self.collect_hits(id, hits, MAX_HITS);
+            self.move_to(if was_hit { protected } else { probation }, id);
+        }
+    }
+
+    /// The entry that a class would give up, unless it has been hit.
+    #[inline]
+    fn front(&self, class: usize) -> Option<EntryId> {
+        let oldest = |queue| self.queues.oldest(queue);
+        oldest(probation(class)).or_else(|| oldest(protected(class)))
+    }
+
+    fn class_weight(&self, class: usize) -> u128 {
+        self.queues.total(probation(class)) + self.queues.total(protected(class))
+    }
+
+    /// What keeping an entry is likely to save, by the hits collected so far. Needs the sketch.
+    #[inline]
+    fn worth(&self, id: EntryId) -> f32 {
+        let record = self.record(id);
+        let entry = Victim {
+            id,
+            frequency: self.sketch.frequency(record.hash) + u8::from(record.has_miss()),
+            idle: self.ghosts.time().since(record.used),
+        };
+        entry.worth(self.value(id))
+    }
+
+    /// The class whose front is least worth keeping. If all are in use, that with the lightest.
+    #[inline]
+    fn weakest_class(&mut self) -> Option<usize> {
+        if !Self::BY_VALUE {
+            return Some(0);
+        }
+        let (mut weakest, mut classes) = (None, self.classes);
+        while classes != 0 {
+            let class = classes.trailing_zeros() as usize;
+            classes &= classes - 1;
+            if let Some(id) = self.front(class) {
+                let rank = (self.worth(id), self.queues.weight_of(id));
+                if weakest.is_none_or(|(least, _)| rank < least) {
+                    weakest = Some((rank, class));
+                }
+            } else if self.class_weight(class) == 0 {
+                self.classes &= !(1 << class);
             }
         }
+        weakest.map(|(_, class)| class)
     }
 
     /// The entry that the main space would give up.
     #[inline]
     fn victim(&mut self, hits: &mut dyn Hits) -> Option<EntryId> {
-        self.demote(hits);
-        let mut chances = MAX_SECOND_CHANCES;
+        let (mut chances, mut demotions) = (MAX_SECOND_CHANCES, MAX_SECOND_CHANCES);
+        let mut demoted = None;
         loop {
-            let probation = self.queues.oldest(PROBATION);
-            let id = probation.or_else(|| self.queues.oldest(PROTECTED))?;
+            let class = self.weakest_class()?;
+            if demoted.replace(class) != Some(class) {
+                self.demote(class, hits, &mut demotions);
+            }
+            let id = self.front(class)?;
             if !self.collect_hits(id, hits, MAX_HITS) {
                 return Some(id);
             }
-            self.move_to(PROTECTED, id);
+            self.move_to(protected(class), id);
             if chances == 0 {
                 return Some(id);
             }
             chances -= 1;
         }
+    }
+
+    /// All entries, the one least worth keeping first. Until the first eviction nothing is known
+    /// of their use, and they are in order of value.
+    fn by_worth(&self) -> Vec<EntryId> {
+        let classes = 0..Self::CLASSES;
+        let queues = (classes.clone().map(probation).chain([WINDOW])).chain(classes.map(protected));
+        let mut ids: Vec<_> = queues.flat_map(|it| self.queues.lists().iter(it)).collect();
+        // The bits of positive numbers are in the same order as the numbers.
+        ids.sort_by_cached_key(|&id| match self.fitted.is_empty() {
+            true => self.value(id).to_bits(),
+            false => self.worth(id).to_bits(),
+        });
+        ids
     }
 
     #[inline(never)]
@@ -188,6 +274,14 @@ impl WTinyLfu {
         self.defender
     }
 
+    #[inline]
+    fn admits(&self, id: EntryId, candidate: Candidate, victim: Victim) -> bool {
+        match Self::BY_VALUE {
+            true => admits_by_value(candidate, victim, self.value(id) / self.value(victim.id)),
+            false => admits(candidate, victim),
+        }
+    }
+
     /// Admits the candidate or not, and returns the entry that has to go.
     #[inline]
     fn contest(&mut self, id: EntryId, hits: &mut dyn Hits) -> EntryId {
@@ -196,9 +290,9 @@ impl WTinyLfu {
             frequency: self.frequency(id),
         };
         match self.defender.or_else(|| self.next_defender(hits)) {
-            Some(victim) if admits(candidate, victim) => {
+            Some(victim) if self.admits(id, candidate, victim) => {
                 self.defender = None;
-                self.move_to(PROBATION, id);
+                self.admit(id);
                 victim.id
             }
             _ => id,
@@ -216,19 +310,34 @@ impl WTinyLfu {
     }
 }
 
-impl Policy for WTinyLfu {
+impl<const QUEUES: usize> Policy for WTinyLfu<QUEUES> {
     fn set_capacity(&mut self, capacity: u64) {
         self.capacity = capacity;
         self.window_limit = self.share.of(capacity);
-        let main = capacity - self.window_limit;
-        self.protected_limit = main - main / MAIN_PER_PROBATION;
+    }
+
+    fn record_load(&mut self, id: EntryId, hash: u32, time: LoadTime) {
+        if Self::BY_VALUE {
+            self.values.record_load(id, hash, time, self.queues.len());
+        }
     }
 
     fn insert(&mut self, id: EntryId, hash: u32, weight: u64) {
         self.sketch.prefetch(hash);
+        // One heavy entry can evict thousands, with no request in between. That must not make
+        // an entry look idle, where its place depends on how idle it is.
+        if Self::BY_VALUE {
+            self.ghosts.advance();
+        }
         let ghost = self.ghosts.take(hash);
-        if ghost.is_some_and(|ghost| self.share.observe(ghost, self.fitted.end)) {
-            self.set_capacity(self.capacity);
+        if let Some(ghost) = ghost {
+            let votes = match Self::BY_VALUE {
+                true => self.values.votes(id, weight),
+                false => 1.0,
+            };
+            if self.share.observe(ghost, votes, self.fitted.end) {
+                self.set_capacity(self.capacity);
+            }
         }
         let record = Record::new(hash, self.ghosts.time().now(), ghost.map(|ghost| ghost.gap));
         self.queues.insert(WINDOW, id, record, weight);
@@ -241,11 +350,18 @@ impl Policy for WTinyLfu {
 
     fn update(&mut self, id: EntryId, weight: u64) {
         if self.contains(id) {
-            self.queues.set_weight(self.record(id).queue(), id, weight);
+            let queue = self.record(id).queue();
+            self.queues.set_weight(queue, id, weight);
+            let class = self.class_of(id);
+            if ![WINDOW, probation(class), protected(class)].contains(&queue) {
+                self.defender = None;
+                self.admit(id);
+            }
         }
     }
 
     fn remove(&mut self, id: EntryId) {
+        self.values.forget(id);
         if self.contains(id) {
             self.defender = None;
             self.queues.remove(self.record(id).queue(), id);
@@ -255,10 +371,12 @@ impl Policy for WTinyLfu {
     fn rename(&mut self, from: EntryId, to: EntryId) {
         self.defender = None;
         self.queues.rename(from, to);
+        self.values.rename(from, to);
     }
 
     fn shrink(&mut self) {
-        self.queues.shrink();
+        let ids = self.queues.shrink();
+        self.values.shrink(ids);
         if self.queues.len() < self.fitted.start {
             self.fit();
         }
@@ -293,11 +411,15 @@ impl Policy for WTinyLfu {
         };
         self.ghosts.add(record.hash, exit, record.used);
         self.queues.remove(record.queue(), loser);
+        match Self::BY_VALUE {
+            true => self.values.forget(loser),
+            false => self.ghosts.advance(),
+        }
         Some(loser)
     }
 
     fn weight(&self) -> u128 {
-        self.queues.total(WINDOW) + self.queues.total(PROBATION) + self.queues.total(PROTECTED)
+        self.queues.weight()
     }
 
     fn collected_hits(&self, id: EntryId) -> u8 {
@@ -311,14 +433,20 @@ impl Policy for WTinyLfu {
     }
 
     fn hottest(&self, limit: usize) -> Vec<EntryId> {
+        if Self::BY_VALUE {
+            return self.by_worth().into_iter().rev().take(limit).collect();
+        }
         let ids = |queue| self.queues.lists().iter_back(queue);
-        let queues = [PROTECTED, WINDOW, PROBATION].into_iter();
+        let queues = [protected(0), WINDOW, probation(0)].into_iter();
         queues.flat_map(ids).take(limit).collect()
     }
 
     fn coldest(&self, limit: usize) -> Vec<EntryId> {
+        if Self::BY_VALUE {
+            return self.by_worth().into_iter().take(limit).collect();
+        }
         let ids = |queue| self.queues.lists().iter(queue);
-        let queues = [PROBATION, WINDOW, PROTECTED].into_iter();
+        let queues = [probation(0), WINDOW, protected(0)].into_iter();
         queues.flat_map(ids).take(limit).collect()
     }
 
@@ -329,11 +457,17 @@ impl Policy for WTinyLfu {
     #[cfg(test)]
     fn validate(&self) {
         self.queues.validate();
-        for queue in [WINDOW, PROBATION, PROTECTED] {
+        for queue in 0..QUEUES {
             let mut ids = self.queues.lists().iter(queue);
             assert!(ids.all(|id| self.record(id).queue() == queue));
         }
         assert!(self.defender.is_none_or(|victim| self.contains(victim.id)));
-        assert!(self.window_limit + self.protected_limit <= self.capacity);
+        for class in 0..Self::CLASSES {
+            assert!(self.classes & 1 << class != 0 || self.class_weight(class) == 0);
+            let queues = [probation(class), protected(class)].into_iter();
+            let mut ids = queues.flat_map(|queue| self.queues.lists().iter(queue));
+            assert!(ids.all(|id| self.class_of(id) == class));
+        }
+        assert!(self.window_limit <= self.capacity);
     }
 }

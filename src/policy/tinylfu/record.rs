@@ -4,13 +4,24 @@ use super::age::Ticks;
 
 /// The queue of new entries.
 pub(super) const WINDOW: usize = 0;
-/// The queue of admitted entries that have yet to be hit, or have cooled.
-pub(super) const PROBATION: usize = 1;
-/// The queue of entries that were hit in probation.
-pub(super) const PROTECTED: usize = 2;
 
-const QUEUE_MASK: u8 = 0b011;
-const UNCOUNTED: u8 = 0b100;
+/// The queue of a class's admitted entries that have yet to be hit, or have cooled.
+pub(super) const fn probation(class: usize) -> usize {
+    1 + 2 * class
+}
+
+/// The queue of a class's entries that were hit in probation.
+pub(super) const fn protected(class: usize) -> usize {
+    2 + 2 * class
+}
+
+/// How many queues there are with this many classes.
+pub(super) const fn queues(classes: usize) -> usize {
+    1 + 2 * classes
+}
+
+const QUEUE_MASK: u8 = 0x7f;
+const UNCOUNTED: u8 = 0x80;
 const UNKNOWN_GAP: u8 = u8::MAX;
 
 /// Eight bytes beside an entry's links.
@@ -54,10 +65,16 @@ impl Record {
         Self { state, ..self }
     }
 
-    /// Whether the miss that brought the entry in has yet to be counted. True only once.
+    /// Whether the miss that brought the entry in has yet to be counted.
+    #[inline]
+    pub(super) fn has_miss(self) -> bool {
+        self.state & UNCOUNTED != 0
+    }
+
+    /// As [`Record::has_miss`], but true only once.
     #[inline]
     pub(super) fn take_miss(&mut self) -> bool {
-        let uncounted = self.state & UNCOUNTED != 0;
+        let uncounted = self.has_miss();
         self.state &= !UNCOUNTED;
         uncounted
     }

@@ -76,9 +76,10 @@ impl WindowShare {
         (capacity as f64 * self.share) as u64
     }
 
-    /// Learns from a key that came back to a cache of `entries`. Returns whether the share moved.
+    /// Learns from a key that came back to a cache of `entries`, and that counts as `votes` keys.
+    /// Returns whether the share moved.
     #[inline]
-    pub(super) fn observe(&mut self, ghost: Ghost, entries: usize) -> bool {
+    pub(super) fn observe(&mut self, ghost: Ghost, votes: f64, entries: usize) -> bool {
         let near = ghost.depth < NEAR;
         // A key that no window would have kept can only be served by the main space.
         let in_reach = f64::from(ghost.depth) < (1.0 - self.share) * f64::from(TICKS_PER_TURNOVER);
@@ -98,7 +99,7 @@ impl WindowShare {
             } else {
                 DEEP_STEP
             };
-            let step = if growing { stride } else { -stride };
+            let step = votes * if growing { stride } else { -stride };
             self.share = (self.share + step / entries.max(1) as f64).clamp(0.0, MAX_SHARE);
         }
         moves
@@ -119,6 +120,7 @@ mod tests {
                     depth,
                     gap: 0,
                 },
+                1.0,
                 ENTRIES,
             );
         }

@@ -10,6 +10,7 @@ use super::TieredCache;
 use crate::{
     entry::Entry,
     hot_keys::HotKey,
+    size_curve::estimate::SizeEstimate,
     stats::Stats,
     tier::{format::value::Storable, stack::lifetime::Stamped, stats::TierStats},
 };
@@ -181,6 +182,16 @@ where
     /// Memory's statistics, to which a read of the tiers is a load.
     pub fn stats(&self) -> Stats {
         self.memory.stats()
+    }
+
+    /// Memory's hit ratio under other limits, as [`AsyncCache::size_curve`](crate::AsyncCache::size_curve).
+    pub fn size_curve(&self) -> Vec<SizeEstimate> {
+        self.memory.size_curve()
+    }
+
+    #[cfg(feature = "http")]
+    pub(crate) fn report_lookup(&self, key: &K, found: bool) {
+        self.memory.store().report_lookup(key, found);
     }
 
     /// As [`AsyncCache::hot_keys`](crate::AsyncCache::hot_keys).

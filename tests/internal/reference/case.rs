@@ -31,6 +31,8 @@ pub(super) struct Settings {
     pub(super) background_task: bool,
     pub(super) track_hot_keys: bool,
     pub(super) tagged: bool,
+    pub(super) by_load_time: bool,
+    pub(super) estimate_sizes: bool,
     /// `Store::validate` runs a pass, and so leaves no backlog and nothing expired for the next step.
     pub(super) validate_each_step: bool,
 
@@ -155,6 +157,7 @@ prop_compose! {
         ][..]),
         limit in limit(scale),
         [weighted, without_task, validate, refresh_ahead, tagged] in any::<[bool; 5]>(),
+        [by_load_time, estimate_sizes] in any::<[bool; 2]>(),
         [colliding, track_hot_keys, on_create, on_update, on_read, own_refresh, jitter]
             in proptest::array::uniform7(proptest::bool::weighted(0.25)),
         (after_write, after_access, refresh) in (setting(span()), setting(span()), interval()),
@@ -166,6 +169,7 @@ prop_compose! {
         Settings {
             // The other policies take in each write at once.
             eviction: if small { eviction } else { Eviction::WTinyLfu },
+            by_load_time, estimate_sizes,
             tagged, limit, weighted, track_hot_keys, after_write, after_access, on_create,
             on_update, on_read, grace, refresh, own_refresh, timeout, errors, not_found,
             // The reference learns a draw from the deadline, which a read must not have moved.

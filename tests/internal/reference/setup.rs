@@ -2,7 +2,7 @@
 
 use super::case::{Call, Key, NEVER, Nanos, Settings};
 use super::events::{Answer, Event, Failure, Log, OneByOne, Value, seen};
-use crate::{AsyncLoadingCache, CacheBuilder, Change, Clock};
+use crate::{AsyncLoadingCache, CacheBuilder, Change, Clock, Eviction, MissCost};
 use foldhash::fast::{FixedState, FoldHasher};
 use std::collections::BTreeMap;
 use std::hash::{BuildHasher, Hasher};
@@ -56,7 +56,7 @@ impl Clock for Paused {
 
 pub(super) fn build(s: Settings, log: &Log) -> Cache {
     type Builder = CacheBuilder<Key, Value>;
-    let options: [(bool, &dyn Fn(Builder) -> Builder); 19] = [
+    let options: [(bool, &dyn Fn(Builder) -> Builder); 21] = [
         (!s.weighted, &|b| b.max_entries(s.limit)),
         (s.weighted, &|b| b.max_weight(s.limit)),
         (s.weighted, &|b| b.weigher(|_, value| value.traits.weight)),
@@ -66,6 +66,10 @@ pub(super) fn build(s: Settings, log: &Log) -> Cache {
         }),
         (s.jitter, &|b| b.jitter(0.5)),
         (s.track_hot_keys, &|b| b.track_hot_keys(2)),
+        (s.by_load_time && s.eviction == Eviction::WTinyLfu, &|b| {
+            b.miss_cost(MissCost::LoadTime)
+        }),
+        (s.estimate_sizes, &Builder::estimate_sizes),
         (s.after_write != NEVER, &|b| {
             b.expire_after_write(duration(s.after_write))
         }),

@@ -10,6 +10,7 @@ mod reuse;
 mod rig;
 mod routers;
 mod safety;
+mod sizing;
 mod slow;
 mod sockets;
 mod stale;

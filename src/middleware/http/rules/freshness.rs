@@ -18,6 +18,12 @@ pub(crate) struct Timing {
     pub(crate) received: Timestamp,
 }
 
+impl Timing {
+    pub(crate) fn delay(self) -> Duration {
+        self.received.saturating_sub(self.requested)
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Freshness {
     pub(crate) timing: Timing,
@@ -40,7 +46,7 @@ impl Freshness {
         // Dates have whole seconds, so compare them with whole seconds.
         let arrival = Timestamp::from_secs(timing.received.as_secs());
         let date = syntax::date(headers, DATE).unwrap_or(arrival);
-        let delay = timing.received.saturating_sub(timing.requested);
+        let delay = timing.delay();
         let stated_age = syntax::list(headers, AGE)
             .next()
             .and_then(syntax::delta_seconds);

@@ -188,6 +188,7 @@ impl<'a> Record<'a> {
             None => None,
         };
         Some(Variant {
+            fetch_time: head.freshness.timing.delay(),
             head,
             head_only: false,
             body: Bytes::from(self.body.0.into_owned()),

@@ -11,6 +11,7 @@ pub(super) mod variant;
 use std::convert::Infallible;
 use std::time::Duration;
 
+pub(super) use self::memory::Memory;
 use self::resource::{Bounds, Edit, Resource};
 #[cfg(any(feature = "disk", feature = "redis"))]
 use self::tiered::{Tiered, TieredPermit};
@@ -20,6 +21,7 @@ use super::revocation::Purges;
 use crate::cache::AsyncCache;
 use crate::change::Change;
 use crate::error::BuildError;
+use crate::size_curve::estimate::SizeEstimate;
 
 pub(super) enum Store {
     Memory(AsyncCache<String, Resource>),
@@ -47,8 +49,8 @@ pub(super) enum Permit {
 }
 
 impl Store {
-    pub(super) fn in_memory(max_bytes: u64, bounds: Bounds) -> Result<Self, BuildError> {
-        memory::builder(max_bytes, bounds, String::len)
+    pub(super) fn in_memory(memory: Memory, bounds: Bounds) -> Result<Self, BuildError> {
+        memory::builder(memory, bounds, String::len)
             .build()
             .map(Self::Memory)
     }
@@ -56,10 +58,10 @@ impl Store {
     #[cfg(any(feature = "disk", feature = "redis"))]
     pub(super) fn over(
         tiers: crate::tier::Tiers,
-        max_bytes: u64,
+        memory: Memory,
         bounds: Bounds,
     ) -> Result<Self, BuildError> {
-        Tiered::new(tiers, max_bytes, bounds).map(Self::Tiered)
+        Tiered::new(tiers, memory, bounds).map(Self::Tiered)
     }
 
     /// What memory holds for `url`.
@@ -68,6 +70,23 @@ impl Store {
             Self::Memory(cache) => cache.get_if_present(url),
             #[cfg(any(feature = "disk", feature = "redis"))]
             Self::Tiered(tiered) => tiered.peek(url),
+        }
+    }
+
+    /// Tells the size curve whether a request found something in memory.
+    pub(super) fn report_lookup(&self, url: &str, found: bool) {
+        match self {
+            Self::Memory(cache) => cache.store().report_lookup(url, found),
+            #[cfg(any(feature = "disk", feature = "redis"))]
+            Self::Tiered(tiered) => tiered.report_lookup(url, found),
+        }
+    }
+
+    pub(super) fn size_curve(&self) -> Vec<SizeEstimate> {
+        match self {
+            Self::Memory(cache) => cache.size_curve(),
+            #[cfg(any(feature = "disk", feature = "redis"))]
+            Self::Tiered(tiered) => tiered.cache.size_curve(),
         }
     }
 

@@ -67,6 +67,12 @@ impl Resource {
         self.0.iter().map(|variant| variant.weight()).sum()
     }
 
+    /// How long the origin took over its slowest variant.
+    pub(crate) fn fetch_time(&self) -> Duration {
+        let times = self.0.iter().map(|variant| variant.fetch_time);
+        times.max().unwrap_or_default()
+    }
+
     pub(crate) fn time_to_keep(&self, now: Timestamp, rules: &StaleRules) -> Duration {
         self.0
             .iter()

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use sha2::{Digest as _, Sha256};
 
-use super::memory;
+use super::memory::{self, Memory};
 use super::resource::{Bounds, Edit, Resource};
 use crate::error::BuildError;
 use crate::middleware::http::clock::now;
@@ -28,14 +28,18 @@ fn key(url: &str) -> Key {
 }
 
 impl Tiered {
-    pub(super) fn new(tiers: Tiers, max_bytes: u64, bounds: Bounds) -> Result<Self, BuildError> {
+    pub(super) fn new(tiers: Tiers, memory: Memory, bounds: Bounds) -> Result<Self, BuildError> {
         Ok(Self {
-            cache: memory::builder(max_bytes, bounds, |_| 0).build_tiered(tiers)?,
+            cache: memory::builder(memory, bounds, |_| 0).build_tiered(tiers)?,
         })
     }
 
     pub(super) fn peek(&self, url: &str) -> Option<Resource> {
         self.cache.get_if_present(&key(url))
+    }
+
+    pub(super) fn report_lookup(&self, url: &str, found: bool) {
+        self.cache.report_lookup(&key(url), found);
     }
 
     pub(super) async fn read(&self, url: &str) -> Option<Resource> {

@@ -1,6 +1,7 @@
 //! One stored response, and the answers made from it.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use http::header::CONTENT_LENGTH;
@@ -18,6 +19,8 @@ pub(crate) struct Variant {
     pub(crate) head_only: bool,
     pub(crate) body: Bytes,
     pub(crate) trailers: Option<Box<HeaderMap>>,
+    /// How long the origin took to begin the response. A validation leaves it as it is.
+    pub(crate) fetch_time: Duration,
 }
 
 impl Variant {
@@ -26,6 +29,7 @@ impl Variant {
             head.headers.insert(CONTENT_LENGTH, body.len().into());
         }
         Arc::new(Self {
+            fetch_time: head.freshness.timing.delay(),
             head,
             head_only: false,
             body,
@@ -35,6 +39,7 @@ impl Variant {
 
     pub(crate) fn without_body(head: Head) -> Arc<Self> {
         Arc::new(Self {
+            fetch_time: head.freshness.timing.delay(),
             head,
             head_only: true,
             body: Bytes::new(),
@@ -50,6 +55,7 @@ impl Variant {
             head_only: self.head_only,
             body: self.body.clone(),
             trailers: self.trailers.clone(),
+            fetch_time: self.fetch_time,
         })
     }
 
