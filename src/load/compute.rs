@@ -83,7 +83,7 @@ impl<K: Key, V: Value, S: Hashing> Loads<K, V, S> {
         }
         let id = self.scheduler.id(claim.ticket().serial);
         Ok(Computing {
-            old: store.use_entry(claim.ticket().hash(), &*key),
+            old: store.use_for_write(claim.ticket().hash(), &key),
             claim: claim.into_owned(),
             turn,
             id,

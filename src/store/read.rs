@@ -29,7 +29,7 @@ pub(crate) struct Used<V> {
     pub(crate) value: V,
     pub(crate) times: Times,
     pub(crate) version: Version,
-    now: Nanos,
+    pub(super) now: Nanos,
 }
 
 fn describe<V>(value: V, times: &Times, now: Nanos) -> Entry<V> {

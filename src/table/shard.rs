@@ -244,6 +244,13 @@ impl<K, V, C: Channel> Shard<K, V, C> {
         }
     }
 
+    /// Has upkeep look at an entry again, in a cache that refreshes ahead.
+    pub(crate) fn rearm_refresh(&mut self, slot: u32) {
+        if self.rules().refresh_ahead {
+            self.buffer.push(slot, Change::Adjusted, 0);
+        }
+    }
+
     /// Sets or clears one of the user's marks.
     pub(crate) fn mark(&mut self, slot: u32, flag: Flag, on: bool) {
         if let Some(record) = self.slab.get_mut(slot).filter(|r| r.has(flag) != on) {
