@@ -36,9 +36,11 @@ pub(super) struct Shared {
 impl Shared {
     /// Starts every removal in its first poll, and reports the first failure.
     pub(super) async fn invalidate(&self, targets: Vec<Target>) -> Result<(), PurgeError> {
-        let removals = targets
-            .iter()
-            .map(|target| self.remove(Some(target.as_str())));
+        // Release 0.1 may share the tiers, or have them again after a rollback.
+        let earlier_keys = Vec::from_iter(targets.iter().filter_map(Target::as_sent));
+        let keys =
+            (targets.iter().map(Target::as_str)).chain(earlier_keys.iter().map(String::as_str));
+        let removals = Vec::from_iter(keys.map(|key| self.remove(Some(key))));
         join_all(removals).await.into_iter().collect()
     }
 

@@ -101,6 +101,11 @@ impl Target {
         self.spelling.as_deref()
     }
 
+    /// The key that release 0.1 has for it, if that is another.
+    pub(crate) fn as_sent(&self) -> Option<String> {
+        Some([&self.url[..self.origin_end], self.spelling()?].concat())
+    }
+
     fn scheme_and_authority(&self) -> (&str, &str) {
         self.url[..self.origin_end]
             .split_once("://")

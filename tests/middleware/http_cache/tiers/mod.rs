@@ -7,15 +7,17 @@ mod in_redis;
 mod on_disk;
 
 use std::collections::HashMap;
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 
+use samovar::middleware::http::HttpCache;
 use samovar::tier::{Record, Tier, TierError, Tiers};
+use sha2::{Digest, Sha256};
 
-use super::rig::Rig;
+use super::rig::{FRESH, Rig};
 
 /// A tier that needs no real time.
-#[derive(Default)]
-struct Map(Mutex<HashMap<Vec<u8>, Record>>);
+#[derive(Clone, Default)]
+struct Map(Arc<Mutex<HashMap<Vec<u8>, Record>>>);
 
 #[samovar::async_trait]
 impl Tier for Map {
@@ -41,6 +43,19 @@ impl Tier for Map {
 
 pub(super) fn in_a_map() -> Tiers {
     Tiers::new("test").local(Map::default())
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_change_also_removes_what_the_first_release_stored_under_the_url_as_sent() {
+    let map = Map::default();
+    let mut rig = Rig::with(HttpCache::builder().tiers(Tiers::new("test").local(map.clone())));
+    rig.miss("GET /%7ea", 200, FRESH, "tea").await;
+    crate::settle().await;
+    let record = map.get(&Sha256::digest("http://a.test/~a")).await.unwrap();
+    let as_sent = Sha256::digest("http://a.test/%7ea");
+    map.put(&as_sent, record.unwrap()).await.unwrap();
+    rig.miss("POST /%7ea", 204, "", "").await;
+    assert!(map.0.lock().unwrap().is_empty());
 }
 
 const SECRET: &str = "s3cr3t";
