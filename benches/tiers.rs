@@ -107,8 +107,7 @@ async fn compare(label: &str, ours: impl AsyncFn() -> f64, peer: impl AsyncFn() 
     println!("{label:<54} {ours:>10.0}/s {peer:>10.0}/s {ratio:>6.2} x ({low:.2} to {high:.2})");
 }
 
-/// `lookup` reads the tier and stores in memory. `get` also shares the read among callers, which
-/// takes a task.
+/// `lookup` reads the tier and stores in memory. `get` also shares the read among callers.
 async fn compare_hits(
     tier: &str,
     cache: &'static Cache,
