@@ -1,9 +1,10 @@
 //! One cache, used from one runtime after another, from two at once, and from none.
 
 use crate::support::{
-    Builder, Cache, Down, Executor, HOUR, MILLI, MINUTE, Removals, Rig, SECOND, Way, eventually,
-    finishes, pass, settle,
+    Builder, Cache, Down, Executor, HOUR, MILLI, MINUTE, Removals, Rig, SECOND, Way, block_on,
+    eventually, finishes, pass, settle, sorted,
 };
+use futures_util::FutureExt;
 use samovar::RemovalCause::Expired;
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
@@ -230,5 +231,88 @@ fn idle_runtime_does_not_hold_up_a_cut_on_another() {
         cache.set_limit(10);
         pass(MINUTE).await;
         assert_eq!(cache.entry_count(), 10);
+    });
+}
+
+#[test]
+fn a_live_runtime_takes_up_what_an_idle_one_has_begun() {
+    finishes(|| {
+        let builder = Builder::new().max_concurrent_refreshes(1);
+        let cache = builder.build_loading(async |key| {
+            pass(MILLI).await;
+            Ok::<_, ()>(key)
+        });
+        let (cache, idle) = (cache.unwrap(), Executor::CurrentThread.runtime().unwrap());
+        idle.block_on(async {
+            (0..3).for_each(|key| cache.insert(key, 99));
+            (0..3).for_each(|key| drop(cache.refresh(&key)));
+            cache.insert_with_ttl(8, 8, 50 * MILLI);
+            assert_eq!(cache.get(&9).now_or_never(), None);
+        });
+        Executor::MultiThread.runtime().unwrap().block_on(async {
+            assert_eq!(
+                (cache.refresh(&0).await, cache.get(&9).await),
+                (Ok(0), Ok(9))
+            );
+            eventually(|| cache.get_if_present(&8).is_none() && cache.entry_count() == 4).await;
+        });
+    });
+}
+
+#[test]
+fn a_destructor_may_insert_after_its_runtime_has_ended() {
+    struct InsertOnDrop(samovar::AsyncCache<u64, u64>);
+    impl Drop for InsertOnDrop {
+        fn drop(&mut self) {
+            self.0.insert_with_ttl(2, 20, MINUTE);
+            self.0.insert(3, 30);
+        }
+    }
+    let cache = Builder::new().expire_after_write(MINUTE).build().unwrap();
+    let (guard, local) = (InsertOnDrop(cache.clone()), tokio::task::LocalSet::new());
+    local.spawn_local(async move {
+        guard.0.insert(1, 10);
+        std::future::pending::<()>().await;
+    });
+    local.block_on(&Executor::MultiThread.runtime().unwrap(), async {
+        pass(MILLI).await
+    });
+    drop(local);
+    assert_eq!(sorted(&cache), [(1, 10), (2, 20), (3, 30)]);
+}
+
+#[test]
+fn computes_under_a_foreign_block_on_in_a_task_all_return() {
+    Executor::MultiThread.run(async || {
+        let task = tokio::spawn(async {
+            let cache = Builder::new().load_timeout(MINUTE).build().unwrap();
+            let add_one =
+                async |old: Option<u64>| Ok::<_, ()>(samovar::Change::Put(old.unwrap_or(0) + 1));
+            (1..500)
+                .for_each(|count| assert_eq!(block_on(cache.compute(1, add_one)), Ok(Some(count))));
+        });
+        task.await.unwrap();
+    });
+}
+
+#[test]
+fn a_shutdown_under_a_blocked_caller_is_not_held_against_the_key() {
+    finishes(|| {
+        let builder = Builder::new().load_timeout(HOUR).cache_errors(HOUR);
+        let cache = builder.build().unwrap();
+        let runtime = Executor::MultiThread.runtime().unwrap();
+        let (handle, (began, has_begun)) = (runtime.handle().clone(), std::sync::mpsc::channel());
+        let load = async move || {
+            began.send(()).unwrap();
+            pass(MINUTE).await;
+            Ok::<_, ()>(10)
+        };
+        std::thread::scope(|scope| {
+            let caller = scope.spawn(|| handle.block_on(cache.get_or_load(&1, load)));
+            has_begun.recv().unwrap();
+            drop(runtime);
+            assert_eq!(caller.join().unwrap(), Err(samovar::LoadError::Cancelled));
+        });
+        assert_eq!(cache.blocking_get_or_load(&1, || Ok::<_, ()>(11)), Ok(11));
     });
 }

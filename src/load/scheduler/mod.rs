@@ -10,6 +10,9 @@ mod latency;
 pub(crate) mod queue;
 pub(super) mod runner;
 mod suspects;
+#[cfg(all(test, not(shuttle)))]
+#[path = "../../../tests/internal/queue.rs"]
+mod tests;
 pub(super) mod turns;
 
 use super::call::{Call, Deadline, Failure};

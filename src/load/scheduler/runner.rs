@@ -79,7 +79,11 @@ impl<K: Key, V: Value, S: Hashing> Runner<K, V, S> {
         match refusal {
             Refusal::TimedOut => LoadError::TimedOut(self.limits.timeout.unwrap_or_default()),
             Refusal::Overloaded => LoadError::Overloaded {
-                running: self.limits.running,
+                // Without a limit on all loads, only a refresh can be refused.
+                running: match self.limits.running {
+                    usize::MAX => self.limits.reloads,
+                    running => running,
+                },
                 queued: self.limits.queued,
             },
         }
