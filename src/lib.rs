@@ -147,6 +147,9 @@ mod manual {
     struct Expiry;
     #[doc = include_str!("../docs/loading.md")]
     struct Loading;
+    #[cfg(all(feature = "http", feature = "serde"))]
+    #[doc = include_str!("../docs/recipes.md")]
+    struct Recipes;
     #[doc = include_str!("../docs/migrating.md")]
     struct Migrating;
     #[cfg(feature = "serde")]

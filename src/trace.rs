@@ -2,6 +2,8 @@
 
 #[cfg(feature = "tracing")]
 mod imp {
+    use tracing::level_filters::LevelFilter;
+
     /// The span that one load runs in. Boxed, so that one that is filtered out costs nothing to move.
     pub(crate) struct Span(Option<Box<tracing::Span>>);
 
@@ -14,6 +16,14 @@ mod imp {
         /// A child of the caller's span.
         #[inline(always)]
         pub(crate) fn load(cache: &str, kind: &'static str) -> Self {
+            match LevelFilter::current() >= LevelFilter::INFO {
+                true => Self::enabled_load(cache, kind),
+                false => Self(None),
+            }
+        }
+
+        #[inline(never)]
+        fn enabled_load(cache: &str, kind: &'static str) -> Self {
             Self::new(tracing::info_span!(target: "samovar", "samovar.load", cache, kind))
         }
 
@@ -45,8 +55,9 @@ mod imp {
         }
 
         /// Where our own span is filtered out, takes the caller's along to another task.
+        #[inline]
         pub(crate) fn outlive_caller(&mut self) {
-            if self.0.is_none() {
+            if self.0.is_none() && LevelFilter::current() != LevelFilter::OFF {
                 *self = Self::new(tracing::Span::current());
             }
         }

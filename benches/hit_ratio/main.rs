@@ -14,6 +14,7 @@ mod support;
 #[path = "../../examples/replay/trace/mod.rs"]
 #[expect(dead_code, reason = "only the keys are of use here")]
 mod trace;
+mod warm_start;
 
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -46,6 +47,9 @@ struct Args {
     /// Leave out the runs with two threads and with weights
     #[arg(long)]
     plain: bool,
+    /// Measure the hit ratio just after a restart, in place of the rest
+    #[arg(long)]
+    warm_start: bool,
     /// Draw docs/charts/hit-ratio.svg
     #[arg(long)]
     chart: bool,
@@ -94,6 +98,9 @@ fn bench(args: Args) -> Result<()> {
         return Err(format!("peers.tsv has no trace `{name}`").into());
     }
     cases.retain(|case| args.traces.is_empty() || args.traces.contains(&case.trace));
+    if args.warm_start {
+        return restart(&folder, &cases);
+    }
     let variations = if args.plain { &[][..] } else { &VARIATIONS };
 
     let mut columns = vec!["Case", "samovar"];
@@ -137,6 +144,26 @@ fn bench(args: Args) -> Result<()> {
         };
         chart.save("hit-ratio.svg")?;
     }
+    Ok(())
+}
+
+fn restart(folder: &Path, cases: &[Case]) -> Result<()> {
+    let print = |label: String, ratios: [f64; 3]| {
+        let ratios = ratios.map(|ratio| format!("{ratio:.1}"));
+        print_row(&Vec::from_iter([label].into_iter().chain(ratios)));
+    };
+    print_header(1, &["Case", "Cold", "Restored", "Never stopped"]);
+    let mut rows = Vec::new();
+    for cases in cases.chunk_by(|a, b| a.trace == b.trace) {
+        let keys = read_keys(&folder.join(format!("{}.trace.zst", cases[0].trace)))?;
+        for case in cases {
+            let ratios = warm_start::hit_ratios(&keys, case.size);
+            print(format!("{} at {}", case.trace, case.size), ratios);
+            rows.push(ratios);
+        }
+    }
+    let means = [0, 1, 2].map(|column| mean(rows.iter().map(|row| row[column])));
+    print(format!("**Mean of {}**", rows.len()), means);
     Ok(())
 }
 

@@ -4,6 +4,7 @@ use std::cell::Cell;
 use std::convert::Infallible;
 use std::fmt;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use clap::ValueEnum;
@@ -76,16 +77,25 @@ pub(crate) fn take_loads() -> u64 {
     LOADS.take()
 }
 
-fn load<K: Key>(key: &K) -> K::Value {
+/// While this is set, each load waits once, as any that does I/O must.
+pub(crate) static LOADS_WAIT: AtomicBool = AtomicBool::new(false);
+
+async fn load<K: Key>(key: &K) -> K::Value {
     LOADS.set(LOADS.get() + 1);
+    if LOADS_WAIT.load(Relaxed) {
+        tokio::task::yield_now().await;
+    }
     key.value()
 }
 
 pub(crate) trait Cache<K: Key>: Clone + Send + Sync + 'static {
     fn create(capacity: u64, features: Features) -> Self;
 
-    /// Returns the key's value, from a loader that is ready at once if it is not cached.
+    /// Returns the key's value, from the loader if it is not cached.
     fn fetch(&self, key: &K) -> impl Future<Output = K::Value> + Send;
+
+    /// Writes the key's value.
+    fn put(&self, key: &K) -> impl Future<Output = ()> + Send;
 
     fn entries(&self) -> u64;
 
@@ -125,7 +135,7 @@ pub(crate) use with_cache;
 pub(crate) fn build_samovar<K: Key>(builder: CacheBuilder<K, K::Value>) -> Samovar<K> {
     builder
         .hasher(RandomState::default())
-        .build_loading(|key: K| async move { Ok(load(&key)) })
+        .build_loading(|key: K| async move { Ok(load(&key).await) })
         .expect("the settings agree")
 }
 
@@ -143,6 +153,10 @@ impl<K: Key> Cache<K> for Samovar<K> {
 
     async fn fetch(&self, key: &K) -> K::Value {
         self.get(key).await.expect("the loader cannot fail")
+    }
+
+    async fn put(&self, key: &K) {
+        self.insert(key.clone(), key.value());
     }
 
     fn entries(&self) -> u64 {
@@ -167,9 +181,13 @@ impl<K: Key> Cache<K> for QuickCache<K> {
 
     async fn fetch(&self, key: &K) -> K::Value {
         let Ok(value) = self
-            .get_or_insert_async(key, async { Ok::<_, Infallible>(load(key)) })
+            .get_or_insert_async(key, async { Ok::<_, Infallible>(load(key).await) })
             .await;
         value
+    }
+
+    async fn put(&self, key: &K) {
+        self.insert(key.clone(), key.value());
     }
 
     fn entries(&self) -> u64 {
@@ -188,7 +206,11 @@ impl<K: Key> Cache<K> for Moka<K> {
     }
 
     async fn fetch(&self, key: &K) -> K::Value {
-        self.get_with_by_ref(key, async { load(key) }).await
+        self.get_with_by_ref(key, load(key)).await
+    }
+
+    async fn put(&self, key: &K) {
+        self.insert(key.clone(), key.value()).await;
     }
 
     fn entries(&self) -> u64 {
@@ -210,9 +232,13 @@ impl<K: Key> Cache<K> for DashMap<K> {
         if let Some(value) = self.get(key) {
             return value.clone();
         }
-        let value = load(key);
+        let value = load(key).await;
         self.insert(key.clone(), value.clone());
         value
+    }
+
+    async fn put(&self, key: &K) {
+        self.insert(key.clone(), key.value());
     }
 
     fn entries(&self) -> u64 {

@@ -28,7 +28,8 @@ use support::{Result, mean, median, print_header, print_row};
 /// Measures gets a second, beside other caches.
 #[derive(Parser)]
 struct Args {
-    /// Run the scenarios whose names contain any of: hits, timed, churn, strings, hot-key, 64-tasks
+    /// Run the scenarios whose names contain any of: hits, timed, mixed, churn, waiting, strings,
+    /// hot-key, 64-tasks
     filter: Vec<String>,
     /// The caches to run beside samovar
     #[arg(long, value_delimiter = ',', default_values_t = PEERS)]
@@ -50,6 +51,9 @@ struct Scenario {
     keys: u64,
     capacity: u64,
     features: Features,
+    /// One request in this many is an insert.
+    write_every: Option<usize>,
+    loads_wait: bool,
     tasks: &'static [usize],
     /// [`compare`], for the scenario's type of key.
     compare: fn(&Runtime, &Scenario, &Args) -> Vec<Score>,
@@ -66,11 +70,20 @@ const HITS: Scenario = Scenario {
     keys: 100_000,
     capacity: 200_000,
     features: Features::None,
+    write_every: None,
+    loads_wait: false,
     tasks: &[1, 2],
     compare: compare::<u64>,
 };
 
-const SCENARIOS: [Scenario; 6] = [
+const CHURN: Scenario = Scenario {
+    name: "churn",
+    keys: 1_000_000,
+    capacity: 20_000,
+    ..HITS
+};
+
+const SCENARIOS: [Scenario; 9] = [
     HITS,
     Scenario {
         name: "timed",
@@ -78,10 +91,21 @@ const SCENARIOS: [Scenario; 6] = [
         ..HITS
     },
     Scenario {
-        name: "churn",
-        keys: 1_000_000,
-        capacity: 20_000,
+        name: "mixed",
+        write_every: Some(8),
         ..HITS
+    },
+    CHURN,
+    Scenario {
+        name: "churn-timed",
+        features: Features::Timed,
+        ..CHURN
+    },
+    Scenario {
+        name: "churn-waiting",
+        loads_wait: true,
+        tasks: &[1, 64],
+        ..CHURN
     },
     Scenario {
         name: "strings",

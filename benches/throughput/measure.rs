@@ -2,13 +2,14 @@
 
 use std::hint::black_box;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use tokio::runtime::Runtime;
 use tokio::task::{JoinSet, yield_now};
 
 use crate::Scenario;
-use crate::support::caches::{Cache, take_loads};
+use crate::support::caches::{Cache, LOADS_WAIT, take_loads};
 use crate::support::keys::Key;
 
 /// Gets between two looks at the clock.
@@ -46,9 +47,11 @@ pub(crate) fn prepare<'a, K: Key, C: Cache<K>>(
     });
     // A run goes on from where the last stopped, or a slow cache would see the same keys again.
     let mut chunks_done = 0;
+    let (write_every, loads_wait) = (scenario.write_every, scenario.loads_wait);
     Box::new(move |tasks, length| {
         // Often enough that all tasks take turns, and no more: a yield can cost a thousand hits.
         let turn = length / (4 * tasks as u32);
+        LOADS_WAIT.store(loads_wait, Relaxed);
         let start = Instant::now();
         let counts = runtime.block_on(async {
             let workers = (0..tasks).map(|task| {
@@ -57,6 +60,7 @@ pub(crate) fn prepare<'a, K: Key, C: Cache<K>>(
                     cache.clone(),
                     Arc::clone(stream),
                     first_chunk,
+                    write_every,
                     turn,
                     start + length,
                 )
@@ -64,6 +68,7 @@ pub(crate) fn prepare<'a, K: Key, C: Cache<K>>(
             workers.collect::<JoinSet<_>>().join_all().await
         });
         let elapsed = start.elapsed();
+        LOADS_WAIT.store(false, Relaxed);
         // Leave no background work for the next run.
         runtime.block_on(cache.settle());
         let chunks: usize = counts.iter().map(|&(chunks, _)| chunks).sum();
@@ -82,6 +87,7 @@ async fn work<K: Key>(
     cache: impl Cache<K>,
     stream: Arc<[K]>,
     first_chunk: usize,
+    write_every: Option<usize>,
     turn: Duration,
     deadline: Instant,
 ) -> (usize, u64) {
@@ -89,8 +95,13 @@ async fn work<K: Key>(
     let mut turn_ends = Instant::now() + turn;
     loop {
         let from = (first_chunk + chunks) * CHUNK % STREAM;
-        for key in &stream[from..from + CHUNK] {
-            black_box(cache.fetch(key).await);
+        for mut run in stream[from..from + CHUNK].chunks(write_every.unwrap_or(CHUNK)) {
+            if let Some(key) = write_every.and_then(|_| run.split_off_first()) {
+                cache.put(key).await;
+            }
+            for key in run {
+                black_box(cache.fetch(key).await);
+            }
         }
         chunks += 1;
         loads += take_loads();

@@ -6,7 +6,8 @@ use crate::clock::nanos;
 use crate::entry::Entry;
 use crate::error::LoadError;
 use crate::hasher::DefaultHashBuilder;
-use crate::load::miss::Step;
+use crate::load::lead::{Lead, Rest};
+use crate::load::miss::Answer;
 use crate::load::source::Work;
 use crate::table::ids::KeyHash;
 use crate::table::record::Flag;
@@ -96,8 +97,14 @@ where
         if let Some(value) = self.lookup(hash, key) {
             return Ok(value);
         }
-        let miss = poll_fn(move |cx| Poll::Ready(self.miss(hash, key, cx, Entry::into_value)));
-        let rest = match miss.await {
+        // Moved, so that a hit does not write them into this future.
+        let lead = &mut Lead::new(self.loads());
+        let work = move || Work::Key(key.to_key(), None);
+        let poll = move |cx: &mut Context<'_>| {
+            let poll = lead.poll(hash, key, &mut { work }, cx);
+            poll.map_err(|rest| self.follow(hash, key, work, rest))
+        };
+        let rest = match poll_fn(poll).await {
             Ok(value) => return Ok(value),
             Err(rest) => rest,
         };
@@ -113,40 +120,33 @@ where
         if let Some(entry) = self.entry_if_present(key) {
             return Ok(entry);
         }
-        let hash = self.store().hash(key);
-        match poll_fn(move |cx| Poll::Ready(self.miss(hash, key, cx, |entry| entry))).await {
-            Ok(entry) => Ok(entry),
-            Err(rest) => rest.await,
+        let work = || Work::Key(key.to_owned(), None);
+        self.miss(self.store().hash(key), key, work).await
+    }
+
+    async fn miss<Q: Query<K> + ?Sized>(
+        &self,
+        hash: KeyHash,
+        key: &Q,
+        mut work: impl FnMut() -> Work<K, V>,
+    ) -> Answer<V, E> {
+        let mut lead = Lead::new(self.loads());
+        match poll_fn(|cx| lead.poll(hash, key, &mut work, cx)).await {
+            Ok(value) => Ok(Entry::just_loaded(value)),
+            Err(rest) => self.follow(hash, key, work, rest).await,
         }
     }
 
-    /// The `part` of an entry that loads at once, or else the wait for the answer. That is boxed,
-    /// to keep the future of every `get` small and this result in registers.
+    /// Boxed, to keep the future of every `get` small.
     #[inline(never)]
-    #[expect(clippy::type_complexity, reason = "an alias cannot name the future")]
-    fn miss<'a, Q, T, P: FnOnce(Entry<V>) -> T>(
-        &'a self,
+    fn follow<Q: Query<K> + ?Sized>(
+        &self,
         hash: KeyHash,
-        key: &'a Q,
-        cx: &mut Context<'_>,
-        part: P,
-    ) -> Result<
-        T,
-        Pin<
-            Box<
-                impl Future<Output = Result<Entry<V>, LoadError<E>>> + use<'a, K, V, E, S, Q, T, P>,
-            >,
-        >,
-    >
-    where
-        Q: Query<K> + ?Sized,
-    {
-        let (loads, work) = (self.loads(), move || Work::Key(key.to_key(), None));
-        let terms = loads.terms();
-        match loads.begin(hash, key, &terms, work, Some(cx)) {
-            Step::Ready(Ok(entry)) => Ok(part(entry)),
-            step => Err(Box::pin(loads.follow(hash, key, terms, work, step))),
-        }
+        key: &Q,
+        work: impl FnMut() -> Work<K, V>,
+        rest: Rest<V, E>,
+    ) -> Pin<Box<impl Future<Output = Answer<V, E>>>> {
+        Box::pin(self.loads().follow(hash, key, rest.0, work, rest.1))
     }
 
     /// As [`get`](Self::get), but a miss, or a refresh that this read finds due, calls `load` in
@@ -180,12 +180,7 @@ where
             }
             Lookup::Miss => {}
         }
-        let terms = loads.terms();
-        let step = poll_fn(|cx| Poll::Ready(loads.begin(hash, key, &terms, &mut work, Some(cx))));
-        let step = step.await;
-        Box::pin(loads.follow(hash, key, terms, work, step))
-            .await
-            .map(Entry::into_value)
+        self.miss(hash, key, work).await.map(Entry::into_value)
     }
 
     /// Returns the values of `keys`, with one call of [`load_all`](crate::CacheLoader::load_all) for

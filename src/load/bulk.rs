@@ -69,7 +69,7 @@ impl<K: Key, V: Value, S: Hashing> Loads<K, V, S> {
         let mut members = Vec::new();
         let mut begin = |hash, key: &K| {
             if !self.scheduler.loads_in_bulk() {
-                return self.begin_apart(hash, key, terms, &mut || Work::Key(key.clone(), None));
+                return self.begin(hash, key, terms, &mut || Work::Key(key.clone(), None));
             }
             match self.enter(hash, key, terms) {
                 Role::Other(step) => step,

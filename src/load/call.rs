@@ -134,15 +134,25 @@ impl Call {
         loading: &mut Option<Loading<T>>,
         start: impl FnOnce() -> Loading<T>,
     ) -> Poll<Result<T, Failure>> {
-        let result = ready!(self.poll(cx, |cx| {
-            let result = ready!(loading.get_or_insert_with(start).as_mut().poll(cx));
-            drop(loading.take());
+        let poll = self.poll(cx, |cx| {
+            let future = match &mut *loading {
+                Some(future) => future,
+                none => none.insert(start()),
+            };
+            let result = ready!(future.as_mut().poll(cx));
+            *loading = None;
             Poll::Ready(result)
-        }));
-        Poll::Ready(match loading.take() {
-            None => result,
-            unfinished => self.enter(|| drop(unfinished)).and(result),
-        })
+        });
+        match poll {
+            Poll::Ready(Err(failure)) => Poll::Ready(Err(self.drop_unfinished(loading, failure))),
+            other => other,
+        }
+    }
+
+    #[cold]
+    fn drop_unfinished<T>(&self, loading: &mut Option<Loading<T>>, failure: Failure) -> Failure {
+        let unfinished = loading.take();
+        self.enter(|| drop(unfinished)).err().unwrap_or(failure)
     }
 
     /// Runs the future that `start` makes, in place. Calls `before_wait` if it is not ready at once.

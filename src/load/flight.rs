@@ -5,6 +5,7 @@
 
 use super::call::{Call, Failure, Loading};
 use crate::clock::Nanos;
+use crate::runtime::{self, Runtime};
 use crate::store::claim::Ticket;
 use crate::sync::rt::Handle;
 use crate::sync::{Mutex, MutexGuard};
@@ -33,6 +34,27 @@ pub(super) struct Load<V> {
 }
 
 impl<V: 'static> Load<V> {
+    /// One that has begun on the caller's runtime.
+    #[inline(always)]
+    pub(super) fn new(
+        ticket: Ticket,
+        call: Call,
+        loading: Option<Loading<V>>,
+        started: Option<Nanos>,
+        fair: bool,
+    ) -> Self {
+        let can_idle = Runtime::current().is_some_and(|runtime| runtime.is_current_thread);
+        let home = can_idle.then(runtime::handle).flatten();
+        Self {
+            ticket,
+            call,
+            loading,
+            started,
+            fair,
+            home,
+        }
+    }
+
     #[inline]
     pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<V, Failure>> {
         let ended = || Box::pin(std::future::pending()) as Loading<V>;
@@ -315,13 +337,8 @@ impl<V> Waiter<V> {
         &self.flight
     }
 
-    #[inline]
-    pub(super) fn leads(&self) -> bool {
-        self.leads
-    }
-
-    /// Looks at the flight, and asks to be woken when it changes. A parked load is taken by its
-    /// leader, and by anyone else who `can_spawn`.
+    /// Looks at the flight, and asks to be woken when it changes. A parked load is taken by a
+    /// waiter that `can_spawn` it.
     #[inline]
     pub(super) fn look(&mut self, cx: &Context<'_>, can_spawn: impl FnOnce() -> bool) -> Found<V>
     where
@@ -344,14 +361,20 @@ impl<V> Waiter<V> {
                 None
             }
         };
-        let may_take =
-            |parked: &mut _| self.leads || matches!(parked, Parked::Job(_)) || can_spawn();
+        let may_take = |parked: &mut _| matches!(parked, Parked::Job(_)) || can_spawn();
         (state.parked.take_if(may_take)).map_or(Found::Nothing, Found::Work)
     }
 
     /// Puts the leader's load back. Gives it back instead if others wait and it `can_spawn`.
-    pub(super) fn park(&self, load: Load<V>, can_spawn: impl FnOnce() -> bool) -> Option<Load<V>> {
+    pub(super) fn park(
+        &self,
+        load: Load<V>,
+        cx: &Context<'_>,
+        can_spawn: impl FnOnce() -> bool,
+    ) -> Option<Load<V>> {
+        let _replaced;
         let mut state = self.flight.0.state.lock();
+        _replaced = register(&mut state.leader, cx);
         let is_joined = state.waiters > 1;
         if is_joined && can_spawn() {
             return Some(load);
@@ -365,11 +388,15 @@ impl<V> Waiter<V> {
     }
 
     /// Takes the leader's load, if that is parked.
+    #[inline]
     pub(super) fn take_load(&self) -> Option<Load<V>> {
-        let is_load = |parked: &mut _| matches!(parked, Parked::Load(_));
-        match self.flight.0.state.lock().parked.take_if(is_load) {
-            Some(Parked::Load(load)) => Some(load),
-            _ => None,
+        let mut state = self.flight.0.state.lock();
+        match state.parked.take()? {
+            Parked::Load(load) => Some(load),
+            job => {
+                state.parked = Some(job);
+                None
+            }
         }
     }
 }

@@ -17,7 +17,7 @@ use crate::table::ids::KeyHash;
 use equivalent::Equivalent;
 use futures_util::FutureExt;
 use std::future::poll_fn;
-use std::task::{Context, Poll, ready};
+use std::task::{Poll, ready};
 
 /// A caller gives up once this many loads of its own have been dropped under it.
 const MAX_LOST_LOADS: u8 = 3;
@@ -67,6 +67,23 @@ impl<K: Key, V: Value, S: Hashing> Loads<K, V, S> {
         key: &Q,
         terms: &Terms,
     ) -> Role<'_, K, V, S, E> {
+        if self.results.failures.is_none()
+            && !terms.is_retry
+            && let Some(ticket) = self.store().claim_vacant(hash, key)
+        {
+            return Role::Leader(ClaimGuard::new(&self.results, ticket));
+        }
+        self.contend(hash, key, terms)
+    }
+
+    /// As [`Loads::enter`], for a key that may be held, or have a value or a failure.
+    #[inline(never)]
+    fn contend<Q: Query<K> + ?Sized, E: Send + Sync + 'static>(
+        &self,
+        hash: KeyHash,
+        key: &Q,
+        terms: &Terms,
+    ) -> Role<'_, K, V, S, E> {
         let store = self.store();
         if store.samples_request() && !terms.is_retry {
             store.record_hot_key(key.to_key());
@@ -107,39 +124,24 @@ impl<K: Key, V: Value, S: Hashing> Loads<K, V, S> {
         }
     }
 
-    /// Joins the load of `key`, or starts one. With `cx`, the caller may be left to poll that load,
-    /// and must then [`Loads::follow`] it within the same poll.
-    #[inline(always)]
-    pub(crate) fn begin<Q: Query<K> + ?Sized, E: Send + Sync + 'static>(
-        &self,
-        hash: KeyHash,
-        key: &Q,
-        terms: &Terms,
-        work: impl FnOnce() -> Work<K, V>,
-        cx: Option<&mut Context<'_>>,
-    ) -> Step<Answer<V, E>, V> {
-        let claim = match self.enter(hash, key, terms) {
-            Role::Other(step) => return step,
-            Role::Leader(claim) => claim,
-        };
-        let ticket = claim.ticket();
-        match self.scheduler.start(claim, work, terms, cx) {
-            Started::Ended(Ok(value)) => Step::Ready(Ok(Entry::just_loaded(value))),
-            Started::Ended(result) => Step::Ready(self.own_answer(hash, key, result)),
-            Started::Pending(waiter) => Step::Pending(Pending::Flight(Joined::own(ticket, waiter))),
-        }
-    }
-
-    /// As [`Loads::begin`], for callers that are not worth a copy of its code.
+    /// Joins the load of `key`, or starts one that does not depend on its caller's polls.
     #[inline(never)]
-    pub(super) fn begin_apart<Q: Query<K> + ?Sized, E: Send + Sync + 'static>(
+    pub(super) fn begin<Q: Query<K> + ?Sized, E: Send + Sync + 'static>(
         &self,
         hash: KeyHash,
         key: &Q,
         terms: &Terms,
         work: &mut dyn FnMut() -> Work<K, V>,
     ) -> Step<Answer<V, E>, V> {
-        self.begin(hash, key, terms, work, None)
+        let claim = match self.enter(hash, key, terms) {
+            Role::Other(step) => return step,
+            Role::Leader(claim) => claim,
+        };
+        let ticket = claim.ticket();
+        match self.scheduler.start(claim, work, terms) {
+            Started::Ended(result) => Step::Ready(self.own_answer(hash, key, result)),
+            Started::Pending(waiter) => Step::Pending(Pending::Flight(Joined::own(ticket, waiter))),
+        }
     }
 
     /// Sees a miss through to its answer.
@@ -161,7 +163,7 @@ impl<K: Key, V: Value, S: Hashing> Loads<K, V, S> {
             if let Some(answer) = answer.await {
                 return answer;
             }
-            step = self.begin_apart(hash, key, &terms, &mut work);
+            step = self.begin(hash, key, &terms, &mut work);
         }
     }
 

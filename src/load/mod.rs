@@ -2,7 +2,7 @@
 //!
 //! A claim in the table decides who loads and whether the result may be kept. The `scheduler`
 //! decides when the loader is called, a `flight` hands the result round, and `results` stores it.
-//! `miss`, `borrowed`, `bulk`, `refresh` and `compute` each take one kind of request through those.
+//! `lead` and `miss`, `borrowed`, `bulk`, `refresh` and `compute` each take one kind of request through those.
 
 pub(crate) mod borrowed;
 pub(crate) mod bulk;
@@ -11,6 +11,7 @@ pub(crate) mod compute;
 pub(crate) mod failures;
 mod flight;
 mod jobs;
+pub(crate) mod lead;
 pub(crate) mod miss;
 mod recursion;
 pub(crate) mod refresh;
@@ -92,9 +93,16 @@ impl<K: Key, V: Value, S: Hashing> Loads<K, V, S> {
         self.scheduler.terms()
     }
 
+    /// Whether the caller of a miss may be the one to poll its load. It must not if it may leave
+    /// early with a stale value.
+    #[inline]
+    fn lets_caller_lead(&self) -> bool {
+        self.stale_if_slow.is_none() && self.scheduler.starts_at_once()
+    }
+
     #[inline]
     fn wait(&self, joined: Joined<V>, terms: &Terms) -> Wait<'_, K, V, S> {
-        Wait::new(&self.scheduler, &self.results, joined, terms.deadline)
+        Wait::new(&self.scheduler, self.store(), joined, terms.deadline)
     }
 
     /// Forgets a remembered failure. A write does this after it has reached the store.

@@ -90,7 +90,7 @@ impl<K: Key, V: Value, S: Hashing> Loads<K, V, S> {
             Ok(claim) => claim,
             Err(late) => return Step::Ready(Err(late)),
         };
-        match (self.scheduler).start(claim, || Work::Key(key.clone(), old), terms, None) {
+        match (self.scheduler).start(claim, || Work::Key(key.clone(), old), terms) {
             Started::Ended(result) => Step::Ready(result),
             Started::Pending(waiter) => Step::Pending(Pending::Flight(Joined::own(ticket, waiter))),
         }

@@ -174,6 +174,24 @@ impl<'a, K: Key, V: Value, S: Hashing> ClaimGuard<'a, K, V, S> {
     /// Stores the result of a load or a reload, if that is still right, and tells the waiters.
     #[inline(always)]
     pub(super) fn finish(mut self, result: &Result<V, Failure>, ending: Ending) {
+        let store = &self.results.store;
+        if let (Ok(value), None) = (result, &self.results.failures)
+            && store.fill_vacant(self.ticket, value, ending.timing, |flight| {
+                store.count(Counter::LoadSuccesses, 1);
+                if let Some(flight) = flight {
+                    announce(&flight, ending.holds_flight, || Some(result.clone()));
+                }
+            })
+        {
+            self.settled = true;
+        } else {
+            self.finish_apart(result, ending);
+        }
+    }
+
+    /// As [`ClaimGuard::finish`], for every case, and for callers that are not worth a copy of it.
+    #[inline(never)]
+    pub(super) fn finish_apart(mut self, result: &Result<V, Failure>, ending: Ending) {
         let fill = match result {
             Ok(value) => {
                 self.count(Counter::LoadSuccesses, Counter::Refreshes);
@@ -184,12 +202,6 @@ impl<'a, K: Key, V: Value, S: Hashing> ClaimGuard<'a, K, V, S> {
             Err(failure) => self.fail(failure, ending),
         };
         self.settle(fill, ending.holds_flight, || Some(result.clone()));
-    }
-
-    /// As [`ClaimGuard::finish`], for callers that are not worth a copy of its code.
-    #[inline(never)]
-    pub(super) fn finish_apart(self, result: &Result<V, Failure>, ending: Ending) {
-        self.finish(result, ending);
     }
 
     #[inline]
@@ -237,9 +249,7 @@ impl<'a, K: Key, V: Value, S: Hashing> ClaimGuard<'a, K, V, S> {
         outcome: impl FnOnce() -> Outcome<V>,
     ) {
         self.results.store.settle(self.ticket, fill, |flight| {
-            if flight.is_known_beyond(1 + usize::from(holds_flight)) {
-                flight.end(outcome);
-            }
+            announce(&flight, holds_flight, outcome);
         });
         self.settled = true;
     }
@@ -250,6 +260,13 @@ impl<'a, K: Key, V: Value, S: Hashing> ClaimGuard<'a, K, V, S> {
             self.forget_failure();
         }
         self.settle(fill, false, || None);
+    }
+}
+
+#[inline(always)]
+fn announce<V>(flight: &Flight<V>, is_held: bool, outcome: impl FnOnce() -> Outcome<V>) {
+    if flight.is_known_beyond(1 + usize::from(is_held)) {
+        flight.end(outcome);
     }
 }
 

@@ -1,10 +1,10 @@
-//! A caller's wait for one flight, during which it may be the one who polls the load.
+//! A caller's wait for one flight, which someone else is to end.
 
 use super::call::{Deadline, Expiry, Failure};
-use super::flight::{Demand, Flight, Found, Load, Parked, Waiter};
+use super::flight::{Demand, Flight, Found, Parked, Waiter};
 use super::jobs::Job;
 use super::recursion::{self, Awaited, Cycle, Edge, LoadId};
-use super::results::{ClaimGuard, Ending, Results};
+use super::results::LoadingStore;
 use super::scheduler::Scheduler;
 use crate::bounds::{Hashing, Key, Value};
 use crate::error::LoadError;
@@ -73,21 +73,16 @@ impl<V: Send> Awaited for Target<V> {
 
 #[derive(PartialEq)]
 enum Stage {
-    /// The caller has just polled its own load, which will wake it.
-    Polled,
-    Leading,
-    /// Someone else has the load, and has yet to hear that this caller waits.
+    /// The load's owner has yet to hear that this caller waits.
     Joining,
     Waiting,
     /// The deadline has come, and the owner has its head start.
     Overdue,
-    Done,
 }
 
-/// If it is dropped while its load is parked, the load goes on without it.
 pub(super) struct Wait<'a, K: Key, V: Value, S: Hashing> {
     scheduler: &'a Scheduler<K, V, S>,
-    results: &'a Arc<Results<K, V, S>>,
+    store: &'a LoadingStore<K, V, S>,
     /// Work that this caller polls, since it has no runtime.
     job: Option<Job>,
     joined: Joined<V>,
@@ -98,50 +93,23 @@ pub(super) struct Wait<'a, K: Key, V: Value, S: Hashing> {
 }
 
 impl<'a, K: Key, V: Value, S: Hashing> Wait<'a, K, V, S> {
-    /// A leader must poll it next, with the context in which it polled its load.
     #[inline]
     pub(super) fn new(
         scheduler: &'a Scheduler<K, V, S>,
-        results: &'a Arc<Results<K, V, S>>,
+        store: &'a LoadingStore<K, V, S>,
         joined: Joined<V>,
         deadline: Option<Deadline>,
     ) -> Self {
         Self {
             scheduler,
-            results,
+            store,
             job: None,
-            stage: match joined.waiter.leads() {
-                true => Stage::Polled,
-                false => Stage::Joining,
-            },
+            stage: Stage::Joining,
             joined,
             deadline,
             expiry: Expiry::new(None),
             edge: None,
         }
-    }
-
-    #[inline]
-    fn lead(&mut self, mut load: Load<V>, cx: &mut Context<'_>) -> Option<Poll<Waited<V>>> {
-        let Poll::Ready(result) = load.poll(cx) else {
-            let can_spawn = || runtime::handle().is_some();
-            let Some(joined) = self.joined.waiter.park(load, can_spawn) else {
-                return Some(Poll::Pending);
-            };
-            self.scheduler
-                .take_over(joined, self.joined.waiter.flight());
-            return None;
-        };
-        self.stage = Stage::Done;
-        let ending = Ending {
-            holds_flight: true,
-            ..Ending::of(&result, load.fair, self.results.count_time(load.started))
-        };
-        ClaimGuard::new(self.results, load.ticket).finish_apart(&result, ending);
-        Some(Poll::Ready(match result {
-            Err(LoadError::Cancelled) => Waited::Abandoned { was_own: true },
-            result => Waited::Ended(result),
-        }))
     }
 
     /// Makes this wait known to the load's owner and to the graph of waits.
@@ -155,7 +123,7 @@ impl<'a, K: Key, V: Value, S: Hashing> Wait<'a, K, V, S> {
         match recursion::wait_for(|| Arc::new(Target(id, flight.clone()))) {
             Ok(edge) => self.edge = edge.map(Box::new),
             Err(Cycle::ThroughBatch) if ticket.purpose != Purpose::Compute => {
-                self.results.store.revoke(ticket);
+                self.store.revoke(ticket);
                 return Err(Waited::SetApart);
             }
             Err(_) => return Err(Waited::Failed(LoadError::Recursive)),
@@ -179,7 +147,7 @@ impl<'a, K: Key, V: Value, S: Hashing> Wait<'a, K, V, S> {
                 return self.poll_deadline(cx);
             }
             // Nobody is polling it, and it must not keep others from trying.
-            self.results.store.revoke(self.joined.ticket);
+            self.store.revoke(self.joined.ticket);
         }
         Poll::Ready(failure)
     }
@@ -193,17 +161,10 @@ impl<K: Key, V: Value, S: Hashing> Future for Wait<'_, K, V, S> {
     #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Waited<V>> {
         let this = self.get_mut();
-        match this.stage {
-            Stage::Polled => {
-                this.stage = Stage::Leading;
-                return Poll::Pending;
-            }
-            Stage::Joining => {
-                if let Err(refused) = this.join() {
-                    return Poll::Ready(refused);
-                }
-            }
-            _ => {}
+        if this.stage == Stage::Joining
+            && let Err(refused) = this.join()
+        {
+            return Poll::Ready(refused);
         }
         loop {
             this.job.take_if(|job| job.as_mut().poll(cx).is_ready());
@@ -217,11 +178,6 @@ impl<K: Key, V: Value, S: Hashing> Future for Wait<'_, K, V, S> {
                     let was_own = this.joined.is_own;
                     return Poll::Ready(Waited::Abandoned { was_own });
                 }
-                Found::Work(Parked::Load(load)) if this.joined.waiter.leads() => {
-                    if let Some(poll) = this.lead(load, cx) {
-                        return poll;
-                    }
-                }
                 Found::Work(Parked::Load(load)) => {
                     this.joined.is_own = true;
                     (this.scheduler).take_over(load, this.joined.waiter.flight());
@@ -232,21 +188,7 @@ impl<K: Key, V: Value, S: Hashing> Future for Wait<'_, K, V, S> {
                 Found::Nothing => break,
             }
         }
-        if this.stage == Stage::Leading {
-            (this.stage, this.expiry) = (Stage::Waiting, Expiry::new(this.deadline));
-        }
         this.scheduler.jobs().watch();
         this.poll_deadline(cx).map(Waited::Failed)
-    }
-}
-
-impl<K: Key, V: Value, S: Hashing> Drop for Wait<'_, K, V, S> {
-    #[inline]
-    fn drop(&mut self) {
-        if matches!(self.stage, Stage::Polled | Stage::Leading)
-            && let Some(load) = self.joined.waiter.take_load()
-        {
-            self.scheduler.take_over(load, self.joined.waiter.flight());
-        }
     }
 }

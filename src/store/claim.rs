@@ -2,7 +2,7 @@
 
 use super::Store;
 use super::write::Deferred;
-use crate::bounds::{Hashing, Key, Value};
+use crate::bounds::{Hashing, Key, Query, Value};
 use crate::clock::Nanos;
 use crate::policy::LoadTime;
 use crate::removal::RemovalCause;
@@ -13,6 +13,7 @@ use crate::table::shard::{Measures, NewValue, Shard};
 use crate::table::tags::Outdated;
 use crate::times::{Event, Times, Write};
 use equivalent::Equivalent;
+use std::sync::atomic::Ordering::Relaxed;
 
 /// Names one claim. Its owner must pass it to [`Store::settle`] exactly once.
 #[derive(Clone, Copy)]
@@ -71,24 +72,63 @@ pub(crate) enum Fill<'a, V> {
 }
 
 impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
-    /// Claims `key`, which `own` makes a copy of. A refresh of a key without a value is granted
-    /// as a load.
+    /// Claims `key` for a load, if this is the commonest case: nothing else is known of the key.
     #[inline(always)]
-    pub(crate) fn claim<Q: Equivalent<K> + ?Sized>(
+    pub(crate) fn claim_vacant<Q: Query<K> + ?Sized>(
         &self,
         hash: KeyHash,
         key: &Q,
-        own: impl Fn() -> K,
-        purpose: Purpose,
-    ) -> Claimed<V, C::Waiter> {
-        if purpose == Purpose::Load && self.plain_claims {
-            let mut shard = self.table.write(self.table.shard_of(hash));
-            if shard.find(hash.short(), key).is_none() && !shard.claims().is_held(hash.short(), key)
-            {
-                return Claimed::Granted(Self::grant(&mut shard, hash, own(), purpose, true), None);
-            }
+    ) -> Option<Ticket> {
+        if !self.plain_claims {
+            return None;
         }
-        self.contest(hash, key, own, purpose)
+        let mut shard = self.table.write(self.table.shard_of(hash));
+        let is_taken =
+            shard.find(hash.short(), key).is_some() || shard.claims().is_held(hash.short(), key);
+        (!is_taken).then(|| Self::grant(&mut shard, hash, key.to_key(), Purpose::Load, true))
+    }
+
+    /// Settles a claim with a loaded value, if this is the commonest case: the claim is good, the
+    /// key is vacant, and no setting has a say. Otherwise nothing has happened. `announce` is as in
+    /// [`Store::settle`], but is always called.
+    #[inline(always)]
+    pub(crate) fn fill_vacant(
+        &self,
+        ticket: Ticket,
+        value: &V,
+        timing: Timing,
+        announce: impl FnOnce(Option<C>),
+    ) -> bool {
+        let (index, limit) = (self.table.shard_of(ticket.hash), self.upkeep.limit());
+        if !self.plain_fills.load(Relaxed) || ticket.purpose != Purpose::Load || limit == 0 {
+            return false;
+        }
+        let (hash, value) = (ticket.hash.short(), value.clone());
+        let mut shard = self.table.write(index);
+        let has_room = self.table.has_room(&shard);
+        let is_plain =
+            |claim: &Claim<K, C>| has_room && claim.vacant && claim.standing == Standing::Good;
+        let Some(claim) = shard.claims_mut().take_if(hash, ticket.serial, is_plain) else {
+            return false;
+        };
+        let timed = shard.rules().timed;
+        let new = NewValue {
+            hash,
+            key: claim.key,
+            value,
+            measures: Measures::USUAL,
+            how: Write::Fresh,
+            source: &Times::NONE,
+        };
+        shard.insert(new, timing.now.unwrap_or_else(|| self.clock.now_if(timed)));
+        let drain = self.table.drain_needed(&shard, limit);
+        drop(shard);
+        announce(claim.channel);
+        if timed {
+            self.pacer.attach();
+        }
+        self.drain(index, drain);
+        true
     }
 
     #[inline(always)]
@@ -114,9 +154,9 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
         ticket
     }
 
-    /// As [`Store::claim`], for a key that may have an entry, another claim or a removal to report.
-    #[inline(never)]
-    fn contest<Q: Equivalent<K> + ?Sized>(
+    /// Claims `key`, which `own` makes a copy of. A refresh of a key without a value is granted
+    /// as a load.
+    pub(crate) fn claim<Q: Equivalent<K> + ?Sized>(
         &self,
         hash: KeyHash,
         key: &Q,
@@ -174,7 +214,7 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
             Claimed::Granted(self.open_for_tags(ticket), old)
         });
         match has_reported {
-            true => self.contest(hash, key, own, purpose),
+            true => self.claim(hash, key, own, purpose),
             false => claimed,
         }
     }
@@ -253,7 +293,7 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
 
     /// Ends a claim, applying `fill` only if the claim is still good. If it has a channel,
     /// `announce` is called once the result can be looked up, and before any listener.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn settle(&self, ticket: Ticket, fill: Fill<'_, V>, announce: impl FnOnce(C)) {
         let (hash, serial) = (ticket.hash.short(), ticket.serial);
         let mut tags = None;

@@ -31,6 +31,7 @@ use crate::upkeep::Upkeep;
 use crate::upkeep::pacer::{Maintained, Pacer};
 use crate::upkeep::sweep::Sweep;
 use std::hash::Hash;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock, Weak};
 
 /// Takes the keys that are due for a refresh ahead. Called under no lock.
@@ -74,6 +75,8 @@ pub(crate) struct Store<K, V, S, C> {
     plain_reads: bool,
     /// Whether a claim on a vacant key involves no more than its shard.
     plain_claims: bool,
+    /// The same for storing a loaded value. Only the building of a cache changes it.
+    plain_fills: AtomicBool,
     tags: Option<Arc<TagIndex>>,
     /// Whether the statistics or the curve count lookups, so that a cache with neither asks once.
     counts_lookups: bool,
@@ -117,7 +120,14 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
                     && settings.hot_keys.is_none()
                     && callbacks.weak_hold.is_none()
                     && callbacks.expire_on_read.is_none(),
-                plain_claims: callbacks.listener.is_none() && callbacks.tags.is_none(),
+                plain_claims: callbacks.listener.is_none()
+                    && callbacks.tags.is_none()
+                    && settings.hot_keys.is_none(),
+                plain_fills: AtomicBool::new(
+                    !(callbacks.inspect_writes() || upkeep.needs_writes() || settings.times_loads)
+                        && callbacks.weak_hold.is_none()
+                        && curve.is_none(),
+                ),
                 tags: callbacks.tags.as_ref().map(|_| Arc::default()),
                 table,
                 upkeep,
@@ -161,6 +171,7 @@ impl<K, V, S, C: Channel> Store<K, V, S, C> {
     }
 
     pub(crate) fn set_settled_hook(&self, hook: SettledHook) {
+        self.plain_fills.store(false, Relaxed);
         self.on_settled.get_or_init(|| hook);
     }
 
@@ -170,6 +181,7 @@ impl<K, V, S, C: Channel> Store<K, V, S, C> {
 
     /// Must precede the first write.
     pub(crate) fn set_budget(&self, budget: Box<dyn Budget>) {
+        self.plain_fills.store(false, Relaxed);
         self.budget.get_or_init(|| budget);
     }
 

@@ -212,16 +212,31 @@ impl<K, C: Channel> Claims<K, C> {
 
     #[inline]
     pub(crate) fn take(&mut self, hash: u32, serial: u64) -> Option<Claim<K, C>> {
-        match self.first.take_if(|first| first.serial == serial) {
-            None => self.take_other(hash, serial),
-            first => first,
+        self.take_if(hash, serial, |_| true)
+    }
+
+    #[inline(always)]
+    pub(crate) fn take_if(
+        &mut self,
+        hash: u32,
+        serial: u64,
+        is_wanted: impl Fn(&Claim<K, C>) -> bool,
+    ) -> Option<Claim<K, C>> {
+        let is_it = |claim: &Claim<K, C>| claim.serial == serial && is_wanted(claim);
+        match &self.first {
+            Some(first) if is_it(first) => self.first.take(),
+            _ => self.take_other(hash, is_it),
         }
     }
 
-    fn take_other(&mut self, hash: u32, serial: u64) -> Option<Claim<K, C>> {
+    #[inline(never)]
+    fn take_other(
+        &mut self,
+        hash: u32,
+        is_it: impl Fn(&Claim<K, C>) -> bool,
+    ) -> Option<Claim<K, C>> {
         /// More than this many bytes are given back after a burst of loads.
         const KEPT_BYTES: usize = 1024;
-        let is_it = |claim: &Claim<K, C>| claim.serial == serial;
         let (claim, _) = self.others.find_entry(widen(hash), is_it).ok()?.remove();
         if self.others.allocation_size() > KEPT_BYTES
             && self.others.len() < self.others.capacity() / 8

@@ -106,7 +106,7 @@ impl<K, V, C: Channel> Table<K, V, C> {
     }
 
     /// What the buffer of a locked shard needs, in a cache of this `limit`.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn drain_needed(&self, shard: &Shard<K, V, C>, limit: u64) -> Drain {
         let share = limit >> self.layout.shards().trailing_zeros();
         shard.buffer().need(shard.len(), share)

@@ -16,6 +16,8 @@ pub(crate) enum Flag {
     Used = 1 << 2,
     /// Upkeep has found it expired, and keeps it only for its grace.
     Lapsed = 1 << 3,
+    /// Its shard's buffer has a note of it.
+    Noted = 1 << 4,
 }
 
 /// Tells a value from the others that its shard has stored lately.
@@ -60,7 +62,7 @@ impl<K, V> Record<K, V> {
             hash,
             version,
             hits: AtomicU8::new(0),
-            flags: AtomicU8::new(0),
+            flags: AtomicU8::new(Flag::Noted as u8),
         }
     }
 

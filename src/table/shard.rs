@@ -158,6 +158,12 @@ impl<K, V, C: Channel> Shard<K, V, C> {
         &self.buffer
     }
 
+    /// The entry in `slot`, if upkeep's picture of that slot is up to date.
+    #[inline]
+    pub(crate) fn settled(&self, slot: u32) -> Option<&Record<K, V>> {
+        self.record(slot).filter(|record| !record.has(Flag::Noted))
+    }
+
     pub(crate) fn is_pinned(&self, slot: u32) -> bool {
         self.record(slot).is_some_and(|r| r.has(Flag::Pinned))
     }
@@ -175,7 +181,7 @@ impl<K, V, C: Channel> Shard<K, V, C> {
         if self.is_abandoned(slot) {
             return Some(RemovalCause::Collected);
         }
-        let expires_at = self.times(slot).expires_at();
+        let expires_at = self.times.expires_at(slot);
         (expires_at != NEVER && expires_at <= now()).then_some(RemovalCause::Expired)
     }
 
@@ -208,6 +214,9 @@ impl<K, V, C: Channel> Shard<K, V, C> {
     /// When upkeep next has to look at an entry for any reason.
     #[inline(always)]
     pub(crate) fn check_at(&self, slot: u32, record: &Record<K, V>) -> Nanos {
+        if !self.may_refresh_ahead(record) && !record.has(Flag::Lapsed) {
+            return self.times.expires_at(slot);
+        }
         let times = self.times(slot);
         match self.may_refresh_ahead(record) {
             true => self.end_at(record, &times).min(times.ahead_at()),
@@ -239,6 +248,7 @@ impl<K, V, C: Channel> Shard<K, V, C> {
                 record.set(Flag::Used, false);
             }
             record.quiet_until = times.quiet_until();
+            record.set(Flag::Noted, true);
             self.times.set(slot, times);
             self.buffer.push(slot, Change::Adjusted, 0);
         }
@@ -255,21 +265,28 @@ impl<K, V, C: Channel> Shard<K, V, C> {
     pub(crate) fn mark(&mut self, slot: u32, flag: Flag, on: bool) {
         if let Some(record) = self.slab.get_mut(slot).filter(|r| r.has(flag) != on) {
             record.set(flag, on);
+            record.set(Flag::Noted, true);
             self.buffer.push(slot, Change::Adjusted, 0);
         }
+    }
+
+    #[inline(always)]
+    fn next_version(&mut self) -> Version {
+        self.version = self.version.next();
+        self.version
     }
 
     /// The times of `new`, which follows a value with the `old` ones, and its version.
     #[inline(always)]
     fn stamp(&mut self, new: &NewValue<'_, K, V>, old: Times, now: Nanos) -> (Times, Version) {
-        self.version = self.version.next();
+        let version = self.next_version();
         let written = Event::Written {
             how: new.how,
             lifetime: new.measures.lifetime,
             refresh: new.measures.refresh,
-            salt: self.version.salt(new.hash),
+            salt: version.salt(new.hash),
         };
-        (old.after(written, self.rules(), now), self.version)
+        (old.after(written, self.rules(), now), version)
     }
 
     #[inline]
@@ -284,7 +301,9 @@ impl<K, V, C: Channel> Shard<K, V, C> {
     /// Adds a key that the shard does not hold. `now` is read only if the value gets times.
     #[inline(always)]
     pub(crate) fn insert(&mut self, new: NewValue<'_, K, V>, now: Nanos) -> u32 {
+        let is_timeless = !self.rules().timed && matches!(new.measures.lifetime, Lifetime::Usual);
         let (times, version) = match new.how {
+            Write::Fresh if is_timeless => (Times::NONE, self.next_version()),
             Write::Update => self.stamp(&new, *new.source, now),
             Write::Fresh | Write::Reload => self.stamp(&new, Times::NONE, now),
         };
@@ -340,6 +359,7 @@ impl<K, V, C: Channel> Shard<K, V, C> {
         if !is_quiet {
             let growth = new.measures.weight.saturating_sub(old_weight);
             let change = [Change::Adjusted, Change::Written][usize::from(is_use)];
+            record.set(Flag::Noted, true);
             self.buffer.push(slot, change, growth);
         }
         Some(Removed {
@@ -353,6 +373,9 @@ impl<K, V, C: Channel> Shard<K, V, C> {
 
     /// Tells upkeep how long the value that has just been written took to load.
     pub(crate) fn note_load(&mut self, slot: u32, time: LoadTime) {
+        if let Some(record) = self.slab.get_mut(slot) {
+            record.set(Flag::Noted, true);
+        }
         self.buffer.push_load(slot, time);
     }
 
@@ -416,7 +439,7 @@ impl<K, V, C: Channel> Shard<K, V, C> {
 
     /// Gives up on the reload of the entry in `slot`, unless someone waits for it. If the entry
     /// is `evicted`, the reload would bring it back in place of one that is wanted more.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn outlive_reload(&mut self, slot: u32, evicted: bool, overtaken: &mut Vec<C>)
     where
         K: Eq,
@@ -434,7 +457,13 @@ impl<K, V, C: Channel> Shard<K, V, C> {
 
     /// Moves the buffer's notes to the empty `notes`, and returns their growth.
     pub(crate) fn drain_buffer(&mut self, notes: &mut Vec<(u32, Change)>) -> u64 {
-        self.buffer.drain_into(notes)
+        let growth = self.buffer.drain_into(notes);
+        for &(slot, _) in &*notes {
+            if let Some(record) = self.slab.get_mut(slot) {
+                record.set(Flag::Noted, false);
+            }
+        }
+        growth
     }
 
     /// When an entry was last added, or zero if none has been since this was last asked; and its slot.
@@ -537,6 +566,7 @@ impl<K, V, C: Channel> Shard<K, V, C> {
             let found = self.find(record.hash, &record.key);
             assert_eq!(found.map(|(slot, _)| slot), Some(slot));
             assert!(record.quiet_until <= self.times(slot).quiet_until());
+            assert_eq!(record.has(Flag::Noted), self.buffer.has_news_of(slot));
             weight += u128::from(self.weight(slot));
         }
         assert_eq!(self.total_weight(), weight);

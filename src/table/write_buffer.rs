@@ -79,7 +79,7 @@ impl WriteBuffer {
     }
 
     /// Whether upkeep's picture of `slot` is out of date.
-    #[inline]
+    #[cfg(test)]
     pub(crate) fn has_news_of(&self, slot: u32) -> bool {
         self.notes.iter().any(|&(noted, _)| noted == slot)
     }

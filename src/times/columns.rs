@@ -62,6 +62,17 @@ impl TimeColumns {
         self.get_under(&self.rules, slot)
     }
 
+    /// The same as `get(slot).expires_at()`.
+    #[inline(always)]
+    pub(crate) fn expires_at(&self, slot: u32) -> Nanos {
+        let moment = |deadline: Option<&Deadline>| deadline.map_or(NEVER, |at| at.0.load(Relaxed));
+        let deadline = moment(self.stamps.get(slot).map(|stamp| &stamp.deadline));
+        match &self.extras {
+            None => deadline,
+            Some(extras) => deadline.min(moment(extras.idle_until.get(slot))),
+        }
+    }
+
     #[inline(always)]
     fn get_under(&self, rules: &TimeRules, slot: u32) -> Times {
         let Some(stamp) = self.stamps.get(slot).filter(|stamp| stamp.written != 0) else {

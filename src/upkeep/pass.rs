@@ -52,9 +52,15 @@ struct Shards<'a, K, V, C> {
 impl<K, V, C: Channel> Shards<'_, K, V, C> {
     #[inline(always)]
     fn lock(&mut self, index: usize) -> &mut Shard<K, V, C> {
-        self.locked.take_if(|(locked, _)| *locked != index);
-        let lock = || (index, self.table.write(index));
-        &mut self.locked.get_or_insert_with(lock).1
+        if self
+            .locked
+            .as_ref()
+            .is_none_or(|(locked, _)| *locked != index)
+        {
+            self.locked = None;
+            self.locked = Some((index, self.table.write(index)));
+        }
+        &mut self.locked.as_mut().expect("just locked").1
     }
 }
 
@@ -204,7 +210,7 @@ impl<'a, K: Eq + Clone, V, C: Channel> Pass<'a, K, V, C> {
         let shard = self.shards.lock(index);
         for slot in 0..shard.slot_count() {
             if let Some(facts) = facts(shard, slot)
-                && !shard.buffer().has_news_of(slot)
+                && shard.settled(slot).is_some()
             {
                 self.order.schedule(layout.id(index, slot), facts.check_at);
             }
@@ -239,7 +245,7 @@ impl<'a, K: Eq + Clone, V, C: Channel> Pass<'a, K, V, C> {
         let (now, (index, slot)) = (self.now, self.shards.table.layout().place(id));
         let shard = self.shards.lock(index);
         // A note will put the entry back on the wheel.
-        if shard.buffer().has_news_of(slot) {
+        if shard.settled(slot).is_none() {
             return;
         }
         let times = shard.times(slot);
@@ -302,13 +308,13 @@ impl<'a, K: Eq + Clone, V, C: Channel> Pass<'a, K, V, C> {
             };
             let (index, slot) = layout.place(id);
             let shard = self.shards.lock(index);
-            // An entry that has just been written stays, and its note brings it back.
-            if shard.buffer().has_news_of(slot) {
-                weight = self.order.weight();
-            } else if let Some(record) = shard.record(slot) {
+            if let Some(record) = shard.settled(slot) {
                 evicted(record.hash, shard.weight(slot));
                 weight -= u128::from(shard.weight(slot));
                 self.output.remove(shard, slot, || self.now);
+            } else {
+                // An entry that has just been written stays, and its note brings it back.
+                weight = self.order.weight();
             }
             done += 1;
         }

@@ -34,6 +34,7 @@ pub(in crate::load) struct Place {
 
 impl Place {
     /// Frees the place of a call that was or was not cut short.
+    #[inline]
     pub(in crate::load) fn release(place: Option<Self>, ran_its_course: bool) {
         if let Some(mut place) = place {
             place.ran_its_course = ran_its_course;

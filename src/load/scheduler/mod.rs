@@ -32,6 +32,7 @@ use batch::Member;
 use dispatch::{Dispatcher, Place};
 use queue::{Kind, Limits, Refusal};
 use runner::{Request, Runner, Task, ran_its_course};
+use std::future::ready;
 use std::sync::{Arc, OnceLock};
 use std::task::{Context, Poll, Waker};
 use tokio::sync::oneshot;
@@ -61,6 +62,12 @@ impl Terms {
 pub(super) enum Started<V> {
     Ended(Result<V, Failure>),
     Pending(Waiter<V>),
+}
+
+/// A new load after its first poll.
+pub(super) enum Polled<V> {
+    Ended(Result<V, Failure>),
+    Waiting(Load<V>, Option<Place>),
 }
 
 /// A caller that waits for a place. It counts as a waiter of its own flight, which keeps its turn
@@ -141,15 +148,18 @@ impl<K: Key, V: Value, S: Hashing> Scheduler<K, V, S> {
         terms.is_apart || recursion::current().is_some_and(|load| load.scope == self.runner.scope)
     }
 
-    /// Starts or queues the load of a claimed key. With `cx`, the caller goes on polling it for as
-    /// long as it is the only one who waits and the load holds no place.
-    #[inline(always)]
+    /// Whether a miss of this caller needs no place, and may be polled where it is.
+    #[inline]
+    pub(super) fn starts_at_once(&self) -> bool {
+        !self.holds_misses && recursion::current().is_none()
+    }
+
+    /// Starts or queues the load of a claimed key. If it is not ready at once, a task runs it.
     pub(super) fn start(
         &self,
         claim: ClaimGuard<'_, K, V, S>,
         work: impl FnOnce() -> Work<K, V>,
         terms: &Terms,
-        cx: Option<&mut Context<'_>>,
     ) -> Started<V> {
         let (runner, ticket, mut place) = (&*self.runner, claim.ticket(), None);
         if (self.holds_misses || ticket.purpose.is_reload()) && !self.is_exempt(terms) {
@@ -164,64 +174,66 @@ impl<K: Key, V: Value, S: Hashing> Scheduler<K, V, S> {
                 return Started::Pending(waiter);
             }
         }
-        let store = &runner.results.store;
-        let span = Span::load(store.name(), "load");
-        let mut call = Call::new(self.id(ticket.serial), span, terms.deadline);
         let fair = !terms.is_retry || runner.is_fair(terms.deadline);
-        let (started, mut loading) = (store.stopwatch(), None);
-        let start = || runner.source.start(work());
         // Polled in place, a long chain of loaders that ask for other keys would overflow the stack.
-        let is_nested = recursion::current().is_some();
-        let leads = cx
-            .as_ref()
-            .filter(|_| place.is_none() && !is_nested)
-            .map(|cx| cx.waker());
-        let mut first_cx = Context::from_waker(leads.unwrap_or(Waker::noop()));
-        let first = match is_nested {
-            false => call.poll_boxed(&mut first_cx, &mut loading, start),
-            true => match call.enter(|| loading = Some(start())) {
-                Ok(()) => Poll::Pending,
-                Err(failure) => Poll::Ready(Err(failure)),
-            },
-        };
-        if let Poll::Ready(result) = first {
+        if recursion::current().is_some() {
+            let mut call = self.call(ticket, terms);
+            let loading = call.enter(|| runner.source.start(work()));
+            let loading = loading.unwrap_or_else(|failure| Box::pin(ready(Err(failure))));
+            let started = runner.results.store.stopwatch();
+            call.outlive_caller();
+            let load = Load::new(claim.into_ticket(), call, Some(loading), started, fair);
+            return Started::Pending(self.detach(load, place));
+        }
+        match self.poll_first(
+            claim,
+            work,
+            terms,
+            fair,
+            place,
+            &mut Context::from_waker(Waker::noop()),
+        ) {
+            Polled::Ended(result) => Started::Ended(result),
+            Polled::Waiting(load, place) => Started::Pending(self.detach(load, place)),
+        }
+    }
+
+    #[inline(always)]
+    fn call(&self, ticket: Ticket, terms: &Terms) -> Call {
+        let span = Span::load(self.runner.results.store.name(), "load");
+        Call::new(self.id(ticket.serial), span, terms.deadline)
+    }
+
+    /// Calls the loader and polls it once.
+    #[inline(always)]
+    pub(super) fn poll_first(
+        &self,
+        claim: ClaimGuard<'_, K, V, S>,
+        work: impl FnOnce() -> Work<K, V>,
+        terms: &Terms,
+        fair: bool,
+        place: Option<Place>,
+        cx: &mut Context<'_>,
+    ) -> Polled<V> {
+        let (runner, mut call) = (&*self.runner, self.call(claim.ticket(), terms));
+        let (started, mut loading) = (runner.results.store.stopwatch(), None);
+        let start = || runner.source.start(work());
+        if let Poll::Ready(result) = call.poll_boxed(cx, &mut loading, start) {
             let timing = runner.results.count_time(started);
-            if place.is_some() {
-                Place::release(place, ran_its_course(&result, fair));
-            }
+            Place::release(place, ran_its_course(&result, fair));
             claim.finish(&result, Ending::of(&result, fair, timing));
-            return Started::Ended(result);
+            return Polled::Ended(result);
         }
         call.outlive_caller();
-        let can_idle = Runtime::current().is_some_and(|runtime| runtime.is_current_thread);
-        let load = Load {
-            call,
-            loading,
-            started,
-            fair,
-            home: can_idle.then(runtime::handle).flatten(),
-            ticket: claim.into_ticket(),
-        };
-        Started::Pending(match leads {
-            Some(waker) => self.lead(load, waker),
-            None => self.detach(load, place),
-        })
+        Polled::Waiting(
+            Load::new(claim.into_ticket(), call, loading, started, fair),
+            place,
+        )
     }
 
-    /// Parks a load for its caller to poll, unless someone has joined it already.
-    #[inline]
-    fn lead(&self, load: Load<V>, waker: &Waker) -> Waiter<V> {
-        let ticket = load.ticket;
-        let waiter = Waiter::leading(load, waker);
-        let is_alone = self.runner.results.store.attach(ticket, waiter.flight());
-        match (!is_alone).then(|| waiter.take_load()).flatten() {
-            Some(load) => self.detach(load, None),
-            None => waiter,
-        }
-    }
-
+    /// Gives a load to a task, and makes the caller one of its waiters.
     #[inline(never)]
-    fn detach(&self, load: Load<V>, place: Option<Place>) -> Waiter<V> {
+    pub(super) fn detach(&self, load: Load<V>, place: Option<Place>) -> Waiter<V> {
         let waiter = (self.runner.results.store).channel(load.ticket, Flight::join);
         self.runner.run_one(load, waiter.flight(), place, None);
         waiter.flight().nudge();
