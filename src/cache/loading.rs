@@ -139,6 +139,10 @@ where
 
     /// Boxed, to keep the future of every `get` small.
     #[inline(never)]
+    #[expect(
+        clippy::boxed_local,
+        reason = "unboxing would be inlined into every `get`"
+    )]
     fn follow<Q: Query<K> + ?Sized>(
         &self,
         hash: KeyHash,

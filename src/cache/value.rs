@@ -4,12 +4,13 @@ use super::AsyncLoadingCache;
 use super::loading::Refresh;
 use crate::clock::{NEVER, Nanos};
 use crate::error::LoadError;
-use crate::runtime::{Runtime, Timer, until};
+use crate::runtime::{self, Runtime, Timer, until};
 use crate::stats::Stats;
 use crate::sync::Mutex;
 use crate::sync::rt::Notify;
 use crate::table::record::Version;
 use crate::times::{Backoff, Times};
+use futures_util::FutureExt;
 use futures_util::future::{Either, select};
 use std::fmt;
 use std::future::pending;
@@ -25,7 +26,7 @@ use tokio::sync::watch;
 /// [`load_timeout`](crate::CacheBuilder::load_timeout), or a load that hangs is never tried again.
 ///
 /// Clones share one value. When the last is dropped, loading ends and the subscribers' channel
-/// closes. If it is built outside a runtime, its task starts with its first use inside one.
+/// closes. Each runtime that uses it gets a task, since any one of them may end or stand idle.
 ///
 /// ```
 /// use samovar::CacheBuilder;
@@ -56,8 +57,11 @@ struct Shared<V, E> {
 }
 
 struct TaskState {
-    is_running: AtomicBool,
-    /// Signalled when a load has ended.
+    /// Those that have a task.
+    runtimes: Mutex<Vec<Runtime>>,
+    /// Whether one of those never stands idle, which spares readers the lock.
+    is_served: AtomicBool,
+    /// Signalled when a load has ended, and when the last handle has gone.
     changed: Notify,
 }
 
@@ -68,7 +72,8 @@ impl<V: Clone + Send + Sync + 'static, E: Send + Sync + 'static> CachedValue<V, 
             subscribers: watch::Sender::new(None),
             published: Mutex::new(None),
             task: Arc::new(TaskState {
-                is_running: AtomicBool::new(false),
+                runtimes: Mutex::default(),
+                is_served: AtomicBool::new(false),
                 changed: Notify::new(),
             }),
         }));
@@ -103,8 +108,8 @@ impl<V: Clone + Send + Sync + 'static, E: Send + Sync + 'static> CachedValue<V, 
     /// A channel that holds what [`get_if_present`](Self::get_if_present) would return. It changes
     /// with each load that succeeds, also to an equal value, and when the value expires.
     pub fn subscribe(&self) -> watch::Receiver<Option<V>> {
-        self.start_task();
-        self.0.cache.loads().watch_runtimes();
+        // A subscriber may never call again, so it cannot count on another runtime's task.
+        self.start_own_task();
         self.0.publish();
         self.0.subscribers.subscribe()
     }
@@ -122,14 +127,40 @@ impl<V: Clone + Send + Sync + 'static, E: Send + Sync + 'static> CachedValue<V, 
 
     #[inline]
     fn start_task(&self) {
-        let is_running = &self.0.task.is_running;
-        if !is_running.load(SeqCst)
-            && Runtime::current().is_some()
-            && !is_running.swap(true, SeqCst)
-        {
-            let task = Task(Arc::clone(&self.0.task));
-            (self.0.cache.loads()).spawn(task.run(Arc::downgrade(&self.0)));
+        if !self.0.task.is_served.load(SeqCst) {
+            self.start_own_task();
         }
+    }
+
+    fn start_own_task(&self) {
+        let state = &self.0.task;
+        if let Some(runtime) = Runtime::current()
+            && state.set_running(runtime, true)
+        {
+            let task = Task(Arc::clone(state), runtime).run(Arc::downgrade(&self.0));
+            runtime::spawn(task.map(drop));
+        }
+    }
+}
+
+impl TaskState {
+    /// Notes whether `runtime` has a task, and says whether that is news.
+    fn set_running(&self, runtime: Runtime, is_running: bool) -> bool {
+        let mut runtimes = self.runtimes.lock();
+        let is_news = runtimes.contains(&runtime) != is_running;
+        if is_news {
+            runtimes.retain(|&other| other != runtime);
+            runtimes.extend(is_running.then_some(runtime));
+            let is_served = runtimes.iter().any(|runtime| !runtime.is_current_thread);
+            self.is_served.store(is_served, SeqCst);
+        }
+        is_news
+    }
+}
+
+impl<V, E> Drop for Shared<V, E> {
+    fn drop(&mut self) {
+        self.task.changed.notify_waiters();
     }
 }
 
@@ -150,11 +181,11 @@ impl<V: Clone + Send + Sync + 'static, E> Shared<V, E> {
 }
 
 /// When it ends with its runtime, the next use starts another.
-struct Task(Arc<TaskState>);
+struct Task(Arc<TaskState>, Runtime);
 
 impl Drop for Task {
     fn drop(&mut self) {
-        self.0.is_running.store(false, SeqCst);
+        self.0.set_running(self.1, false);
     }
 }
 

@@ -125,7 +125,7 @@ impl<K: Key, V: Value, S: Hashing> Computing<K, V, S> {
         let started = self.call.deadline().map(|_| rt::now());
         let change = (self.call.run(&mut Some(|| compute(given)), || {})).await;
         if let Some((turn, started)) = self.turn.as_mut().zip(started) {
-            turn.record(rt::now().saturating_duration_since(started));
+            turn.record(started, rt::now());
         }
         let (fill, result) = match change {
             Ok(Change::Put(value)) => (

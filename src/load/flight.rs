@@ -110,6 +110,8 @@ struct State<V> {
     /// That of the caller whose load is parked, which is spared the slab.
     leader: Option<Waker>,
     wakers: Slab<Waker>,
+    /// Whether a waiter that could spawn the load has looked for it while its caller was polling it.
+    missed: bool,
     /// Whether the result is of use only to the waiters.
     overtaken: bool,
     /// When its owner means to have ended it.
@@ -186,6 +188,7 @@ impl<V> Flight<V> {
                 parked,
                 leader,
                 wakers: Slab::new(),
+                missed: false,
                 overtaken: false,
                 ends_by: ends_by.map(|deadline| deadline.at),
                 control: None,
@@ -361,8 +364,9 @@ impl<V> Waiter<V> {
                 None
             }
         };
-        let may_take = |parked: &mut _| matches!(parked, Parked::Job(_)) || can_spawn();
-        (state.parked.take_if(may_take)).map_or(Found::Nothing, Found::Work)
+        let may_take = matches!(state.parked, Some(Parked::Job(_))) || can_spawn();
+        state.missed |= may_take && !self.leads;
+        (state.parked.take_if(|_| may_take)).map_or(Found::Nothing, Found::Work)
     }
 
     /// Puts the leader's load back. Gives it back instead if others wait and it `can_spawn`.
@@ -375,13 +379,13 @@ impl<V> Waiter<V> {
         let _replaced;
         let mut state = self.flight.0.state.lock();
         _replaced = register(&mut state.leader, cx);
-        let is_joined = state.waiters > 1;
-        if is_joined && can_spawn() {
+        if state.waiters > 1 && can_spawn() {
             return Some(load);
         }
         state.parked = Some(Parked::Load(load));
+        let was_missed = std::mem::take(&mut state.missed);
         drop(state);
-        if is_joined {
+        if was_missed {
             self.flight.nudge();
         }
         None

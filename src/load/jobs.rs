@@ -33,7 +33,9 @@ struct CellState {
 impl Cell {
     fn poll(&self, cx: &mut Context<'_>) -> Poll<()> {
         let mut state = self.0.lock();
-        let Some(mut job) = state.job.take().filter(|_| !state.aborted) else {
+        // An aborted job is left to `Registered`, which drops it under no lock.
+        let is_live = !state.aborted;
+        let Some(mut job) = state.job.take_if(|_| is_live) else {
             return Poll::Ready(());
         };
         state.task.get_or_insert_with(|| cx.waker().clone());
@@ -118,6 +120,11 @@ impl Jobs {
         let Some(runtime) = runtime.or_else(runtime::handle) else {
             return Some(job);
         };
+        // A job must not depend on two runtimes that can stand idle.
+        let runtime = match &home {
+            Some(home) if Runtime::of(&runtime).is_current_thread => home.clone(),
+            _ => runtime,
+        };
         let handle = home.as_ref().unwrap_or(&runtime);
         let home = Some(Runtime::of(handle)).filter(|home| home.is_current_thread);
         let cell = Arc::new(Cell(Mutex::new(CellState {
@@ -144,6 +151,7 @@ impl Jobs {
             let registered = &registered;
             registered.cell.poll(cx)
         }));
+        self.watch();
         None
     }
 

@@ -26,7 +26,6 @@ use crate::store::read::Lookup;
 use crate::trace::WarnOnce;
 use equivalent::Equivalent;
 use failures::{FailureRules, Failures};
-use futures_util::FutureExt;
 use results::{LoadingStore, Results};
 use scheduler::queue::Limits;
 use scheduler::{Scheduler, Terms};
@@ -128,16 +127,6 @@ impl<K: Key, V: Value, S: Hashing> Loads<K, V, S> {
             self.forget_failure(&key);
         }
         output
-    }
-
-    /// Runs `work` on the caller's runtime, until the cache is closed or that runtime stands idle.
-    pub(crate) fn spawn(&self, work: impl Future + Send + 'static) {
-        (self.scheduler.jobs()).spawn(Box::pin(work.map(drop)), None, None);
-    }
-
-    /// Has the caller's runtime look out for work that is stuck on an idle one.
-    pub(crate) fn watch_runtimes(&self) {
-        self.scheduler.jobs().watch();
     }
 
     pub(crate) async fn run_pending(&self) {

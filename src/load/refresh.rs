@@ -15,6 +15,7 @@ use crate::store::read::Lookup;
 use crate::table::claims::Purpose;
 use crate::table::ids::KeyHash;
 use equivalent::Equivalent;
+use futures_util::FutureExt;
 use std::sync::Arc;
 
 impl<K: Key, V: Value, S: Hashing> Loads<K, V, S> {
@@ -67,7 +68,7 @@ impl<K: Key, V: Value, S: Hashing> Loads<K, V, S> {
             // It has to start even if the caller does not await it.
             let step = Step::Pending(Pending::Listener);
             let start = Arc::clone(self).follow_refresh::<E>(key.clone(), terms, step);
-            self.spawn(start);
+            (self.scheduler.jobs()).spawn(Box::pin(start.map(drop)), None, None);
         }
         Arc::clone(self).follow_refresh(key, terms, step)
     }

@@ -329,10 +329,17 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
             true => None,
             false => shard.find(hash, &claim.key).map(|(slot, _)| slot),
         };
+        // The source has changed, whether or not the new value can be stored.
+        if claim.purpose == Purpose::Compute
+            && claim.standing != Standing::Revoked
+            && !matches!(fill, Fill::Nothing)
+        {
+            (shard.claims_mut()).revoke(hash, &claim.key, &mut deferred.overtaken);
+        }
         let how = match claim.purpose {
             _ if claim.standing != Standing::Good => None,
             Purpose::Load => Some(Write::Fresh),
-            _ => self.how_to_write(&mut shard, &claim, held, &fill, &mut deferred),
+            _ => self.how_to_write(&shard, &claim, held, &fill),
         };
         let (mut measures, storable) = (measured.unwrap_or(Measures::USUAL), measured.is_some());
         // A reload may only check that the old value is good, which says nothing of a miss.
@@ -383,16 +390,12 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
     /// How the value of a good reload or compute is written; `None` if it is not.
     fn how_to_write(
         &self,
-        shard: &mut Shard<K, V, C>,
+        shard: &Shard<K, V, C>,
         claim: &Claim<K, C>,
         held: Option<u32>,
         fill: &Fill<'_, V>,
-        deferred: &mut Deferred<K, V, C>,
     ) -> Option<Write> {
         if claim.purpose == Purpose::Compute {
-            if !matches!(fill, Fill::Nothing) {
-                (shard.claims_mut()).revoke(claim.hash, &claim.key, &mut deferred.overtaken);
-            }
             return Some(match fill {
                 Fill::Computed(_, Some(_)) => Write::Update,
                 _ => Write::Fresh,

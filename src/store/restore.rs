@@ -1,7 +1,7 @@
 //! Listing the entries by how much they were used, and taking such a list into free room.
 
 use super::Store;
-use super::write::Prepared;
+use super::write::{Past, Prepared};
 use crate::bounds::{Hashing, Key, Value};
 use crate::budget::saturate;
 use crate::clock::{NEVER, Nanos};
@@ -22,14 +22,6 @@ pub(crate) struct Saved<K, V> {
     pub(crate) spans: Spans,
     /// About how many hits it has had of late.
     pub(crate) uses: u8,
-}
-
-/// What a restored entry brings beside its value.
-#[derive(Clone, Copy)]
-pub(super) struct Past {
-    pub(super) written: Nanos,
-    pub(super) event: Event<'static>,
-    pub(super) uses: u8,
 }
 
 impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {

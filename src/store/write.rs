@@ -1,7 +1,6 @@
 //! Writes and invalidations: what is worked out before the lock, done under it, and left for after.
 
 use super::Store;
-use super::restore::Past;
 use super::tags::Tags;
 use crate::bounds::{Hashing, Key, Value};
 use crate::budget::{Budget, Demand, Turn};
@@ -15,7 +14,7 @@ use crate::table::record::Flag;
 use crate::table::shard::{Measures, NewValue, Shard};
 use crate::table::write_buffer::Drain;
 use crate::table::{Cursor, ShardGuard};
-use crate::times::{Lifetime, Times, Write};
+use crate::times::{Event, Lifetime, Times, Write};
 use crate::trace::contain;
 use equivalent::Equivalent;
 use std::time::Duration;
@@ -45,6 +44,14 @@ pub(super) enum Permit<'a> {
 
 /// What a value measures; `None` if it is not to be stored.
 pub(super) type Measured = Option<Measures>;
+
+/// What a restored entry brings beside its value.
+#[derive(Clone, Copy)]
+pub(super) struct Past {
+    pub(super) written: Nanos,
+    pub(super) event: Event<'static>,
+    pub(super) uses: u8,
+}
 
 /// A value that the user's functions have been asked about.
 pub(super) struct Prepared<K, V> {
@@ -110,6 +117,12 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
                 how,
                 source: &Times::NONE,
             };
+            // Listed before the old value leaves the index, so that `invalidate_tag` finds one of them.
+            let admit = |index| {
+                self.admit_tags(index, hash, &mut prepared.tags, None)
+                    .ok()?
+            };
+            let tagged = self.tags.as_ref().and_then(admit);
             let written = past.map(|past| past.written);
             let slot = self.put(
                 &mut shard,
@@ -119,9 +132,7 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
                 written,
                 &mut deferred,
             );
-            if let (Some(index), Some(slot)) = (&self.tags, slot)
-                && let Ok(Some(tagged)) = self.admit_tags(index, hash, &mut prepared.tags, None)
-            {
+            if let (Some(tagged), Some(slot)) = (tagged, slot) {
                 shard.tag(slot, tagged);
             }
             if let (Some(past), Some(slot)) = (past, slot) {

@@ -256,7 +256,10 @@ impl<K, V, C: Channel> Shard<K, V, C> {
 
     /// Has upkeep look at an entry again, in a cache that refreshes ahead.
     pub(crate) fn rearm_refresh(&mut self, slot: u32) {
-        if self.rules().refresh_ahead {
+        if self.rules().refresh_ahead
+            && let Some(record) = self.slab.get_mut(slot)
+        {
+            record.set(Flag::Noted, true);
             self.buffer.push(slot, Change::Adjusted, 0);
         }
     }

@@ -316,3 +316,27 @@ fn a_shutdown_under_a_blocked_caller_is_not_held_against_the_key() {
         assert_eq!(cache.blocking_get_or_load(&1, || Ok::<_, ()>(11)), Ok(11));
     });
 }
+
+#[test]
+fn a_load_is_not_stranded_by_an_idle_runtime_that_only_joined_it_or_queued_before_it() {
+    finishes(|| {
+        let [own, idle] = [(); 2].map(|()| Executor::CurrentThread.runtime().unwrap());
+        let rig = Rig::new(Builder::new(), Way::Get);
+        let mut caller = rig.ask(1);
+        own.block_on(async { assert_eq!((&mut caller).now_or_never(), None) });
+        idle.block_on(async { assert_eq!(rig.ask(1).now_or_never(), None) });
+        rig.backend.held().remove(0).answer(10);
+        assert_eq!(own.block_on(caller), Ok(10));
+
+        let rig = Rig::new(Builder::new().max_concurrent_loads(1, 9), Way::Get);
+        let live = Executor::MultiThread.runtime().unwrap();
+        let first = live.block_on(async { (rig.start(1), rig.backend.call().await).1 });
+        idle.block_on(async { assert_eq!(rig.ask(2).now_or_never(), None) });
+        live.block_on(async {
+            let third = rig.start(3);
+            first.answer(10);
+            rig.backend.call().await.answer(30);
+            assert_eq!(third.await, Ok(30));
+        });
+    });
+}

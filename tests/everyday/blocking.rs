@@ -75,3 +75,28 @@ fn a_load_may_run_a_runtime_whose_timers_are_its_own() {
         assert_eq!(failed.unwrap_err().loader_error(), Some(&timed_out));
     });
 }
+
+#[tokio::test]
+async fn a_reload_that_queues_behind_a_thread_runs_on_the_runtime_that_asked_for_it() {
+    let rig = Rig::new(Builder::new().max_concurrent_loads(1, 9), Way::Get);
+    rig.cache.insert(2, 20);
+    let (cache, (release, released)) = (rig.cache.clone(), mpsc::sync_channel(0));
+    let load = move || Ok::<_, Down>(released.iter().sum());
+    let thread = thread::spawn(move || cache.blocking_get_or_load(&1, load));
+    release.send(10).unwrap();
+    drop((rig.cache.refresh(&2), release));
+    assert_eq!(thread.join().unwrap(), Ok(10));
+    eventually(|| rig.backend.calls() == 1).await;
+}
+
+#[test]
+fn callers_without_a_runtime_that_share_a_load_sleep_between_its_steps() {
+    let load = async |_| {
+        tokio::task::yield_now().await;
+        std::future::pending::<Result<u64, Down>>().await
+    };
+    let cache = Builder::new().build_loading(load).unwrap();
+    let mut both = tokio_test::task::spawn(async { tokio::join!(cache.get(&1), cache.get(&1)) });
+    (0..3).for_each(|_| assert!(both.poll().is_pending()));
+    assert!(!both.is_woken());
+}

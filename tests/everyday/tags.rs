@@ -172,3 +172,20 @@ async fn a_value_over_the_limits_on_tags_is_served_and_reported_but_not_stored()
     #[cfg(feature = "tracing")]
     assert!(warnings()[0].contains("128 tags") && warnings()[1].contains("1,024 bytes"));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_compute_that_is_not_stored_for_its_tag_still_discards_an_older_refresh() {
+    let rig = Rig::new(tagged(Builder::new()), Way::Get);
+    rig.cache.insert(1, 20);
+    let (refresh, reload) = (rig.cache.refresh(&1), rig.backend.call().await);
+    let write = async |_| {
+        rig.cache.invalidate_tag("1");
+        Ok::<_, Down>(Change::Put(10))
+    };
+    rig.cache.compute_scoped(1, write).await.unwrap();
+    reload.answer(20);
+    assert_eq!(
+        (refresh.await, rig.cache.get_if_present(&1)),
+        (Ok(20), None)
+    );
+}

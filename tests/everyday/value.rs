@@ -154,3 +154,18 @@ fn it_needs_its_task() {
     let error = builder.build_value(async || Ok::<_, Down>(1)).unwrap_err();
     assert!(error.to_string().contains("`without_background_task`"));
 }
+
+#[test]
+fn a_subscriber_does_not_depend_on_the_runtime_that_built_the_value() {
+    for kind in Executor::TOKIO {
+        let first = kind.runtime().unwrap();
+        let builder = CacheBuilder::new().refresh_after_write(20 * MILLI);
+        let (value, source) = first.block_on(async { over_a_source(builder) });
+        let second = Executor::MultiThread.runtime().unwrap();
+        let changes = second.block_on(async { value.subscribe() });
+        // A current-thread runtime stands idle, and the other kind ends.
+        let _idle = (kind == Executor::CurrentThread).then_some(first);
+        source.number.store(2, SeqCst);
+        second.block_on(eventually(|| *changes.borrow() == Some(2)));
+    }
+}

@@ -3,6 +3,7 @@
 use crate::backend::*;
 use futures_util::future::join_all;
 use samovar::{Change, LoadError};
+use std::time::Duration;
 use tokio::time::Instant;
 
 /// Never ends, and spends the whole of tokio's budget on each poll.
@@ -216,4 +217,21 @@ async fn a_miss_that_waits_spawns_no_task_until_someone_joins() {
         (alone, joined)
     };
     assert_eq!(tokio::join!(cache.get(&1), look), (Ok((1, 0)), (0, 1)));
+}
+
+#[tokio::test(start_paused = true)]
+async fn one_compute_that_hangs_does_not_have_a_steady_queue_refused_for_ever() {
+    let (cache, _backend) = instant(builder().load_timeout(millis(100) + Duration::from_micros(1)));
+    let hung = cache.compute(1, |_| std::future::pending::<Result<_, Fault>>());
+    let retry = async || {
+        for _ in 0..20 {
+            let keep = async |_| Ok::<_, Fault>(Change::Keep);
+            if cache.compute(1, keep).await.is_ok() {
+                return true;
+            }
+        }
+        false
+    };
+    let (_, done) = tokio::join!(biased; hung, join_all([retry(), retry(), retry()]));
+    assert_eq!(done, [true; 3]);
 }

@@ -35,6 +35,7 @@ use runner::{Request, Runner, Task, ran_its_course};
 use std::future::ready;
 use std::sync::{Arc, OnceLock};
 use std::task::{Context, Poll, Waker};
+use std::time::Duration;
 use tokio::sync::oneshot;
 use turns::{Turn, Turns};
 
@@ -283,7 +284,7 @@ impl<K: Key, V: Value, S: Hashing> Scheduler<K, V, S> {
                 true => Span::detached_load(name, "load"),
                 false => Span::refresh(name),
             },
-            runtime: is_miss.then(runtime::handle).flatten(),
+            runtime: runtime::handle(),
             runner: Arc::clone(&self.runner),
         };
         let until = (terms.and_then(|terms| terms.deadline))
@@ -379,8 +380,10 @@ impl<K: Key, V: Value, S: Hashing> Scheduler<K, V, S> {
         let Some(deadline) = terms.deadline else {
             return Ok(());
         };
-        let (expected, now) = (turn.map(Turn::expected).unwrap_or_default(), rt::now());
-        match deadline.at.saturating_duration_since(now) {
+        let expected = turn.map_or(Duration::ZERO, |turn| {
+            turn.expected(deadline.at - deadline.timeout)
+        });
+        match deadline.at.saturating_duration_since(rt::now()) {
             left if left < expected || left.is_zero() && !deadline.timeout.is_zero() => {
                 Err(self.runner.failure(Refusal::TimedOut))
             }

@@ -12,6 +12,7 @@ use crate::load::jobs::{Job, Jobs};
 use crate::load::recursion::{LoadId, batch_number};
 use crate::load::results::{ClaimGuard, Ending, OwnedClaim, Results};
 use crate::load::source::{Source, Work};
+use crate::runtime;
 use crate::sync::rt::{self, Handle};
 use crate::trace::Span;
 use std::future::poll_fn;
@@ -41,7 +42,7 @@ pub(super) enum Task<K, V, S> {
 pub(super) struct Request<K, V, S> {
     pub(super) task: Task<K, V, S>,
     pub(super) span: Span,
-    /// The runtime of the caller that waits for it. Any will do for a reload.
+    /// The runtime on which it was asked for.
     pub(super) runtime: Option<Handle>,
     pub(super) runner: Arc<Runner<K, V, S>>,
 }
@@ -189,6 +190,12 @@ impl<K: Key, V: Value, S: Hashing> Wanted for Request<K, V, S> {
         let Some(runner) = loads.first().map(|first| Arc::clone(&first.runner)) else {
             return;
         };
+        for load in &mut loads {
+            // Any runtime will do for a reload, and the one that starts it is surely running.
+            if matches!(&load.task, Task::One(_, claim, _) if claim.ticket().purpose.is_reload()) {
+                load.runtime = runtime::handle().or(load.runtime.take());
+            }
+        }
         let deadline =
             (until.zip(runner.limits.timeout)).map(|(at, timeout)| Deadline { at, timeout });
         let Some(request) = loads.pop_if(|_| !batched) else {

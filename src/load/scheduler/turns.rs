@@ -6,18 +6,20 @@ use crate::bounds::Key;
 use crate::runtime::unconstrained;
 use dashmap::DashMap;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use tokio::sync::{Mutex, OwnedMutexGuard};
 
-/// For each key that has computes: their queue, which holds how long the last one took, and how
-/// many they are.
-pub(super) type Turns<K> = DashMap<Arc<K>, (Arc<Mutex<Duration>>, usize)>;
+/// For each key that has computes: their queue, which holds when the last one began and ended, and
+/// how many they are.
+pub(super) type Turns<K> = DashMap<Arc<K>, (Arc<Mutex<LastRun>>, usize)>;
+
+type LastRun = Option<(Instant, Instant)>;
 
 /// A place in a key's queue. The key is shared so that it is never dropped under the map's lock.
 pub(in crate::load) struct Turn<K: Key> {
     turns: Arc<Turns<K>>,
     key: Arc<K>,
-    guard: Option<OwnedMutexGuard<Duration>>,
+    guard: Option<OwnedMutexGuard<LastRun>>,
 }
 
 impl<K: Key> Turn<K> {
@@ -33,14 +35,18 @@ impl<K: Key> Turn<K> {
         turn
     }
 
-    /// How long the last compute that this one queued behind took, or zero.
-    pub(super) fn expected(&self) -> Duration {
-        self.guard.as_deref().copied().unwrap_or_default()
+    /// How long the last compute took, if this one, `requested` then, had to wait for it. One that
+    /// came later gets its try, so that one slow compute cannot have all others refused for ever.
+    pub(super) fn expected(&self, requested: Instant) -> Duration {
+        match self.guard.as_deref() {
+            Some(&Some((began, ended))) if requested < ended => ended.duration_since(began),
+            _ => Duration::ZERO,
+        }
     }
 
-    pub(in crate::load) fn record(&mut self, took: Duration) {
+    pub(in crate::load) fn record(&mut self, began: Instant, ended: Instant) {
         if let Some(last) = self.guard.as_deref_mut() {
-            *last = took;
+            *last = Some((began, ended));
         }
     }
 }

@@ -104,3 +104,18 @@ fn updates_lose_none_to_each_other_or_to_a_load() {
         assert_eq!(stage.settled(), Some(3));
     });
 }
+
+#[test]
+fn value_updated_from_one_with_an_invalidated_tag_does_not_stay() {
+    check(|| {
+        let cache = CacheBuilder::new().tags(|_, _| vec!["tag".to_owned()]);
+        let cache = cache.build().unwrap();
+        cache.insert(KEY, 1);
+        let increment = |old: Option<&u64>| old.map_or(Change::Keep, |old| Change::Put(old + 1));
+        let updater = fork(&cache, async move |cache| cache.update(KEY, increment));
+        dawdle();
+        cache.invalidate_tag("tag");
+        updater();
+        assert_eq!(cache.entry_count(), 0);
+    });
+}

@@ -29,11 +29,13 @@ struct Mix {
     stalls: bool,
 }
 
+type Builder = CacheBuilder<u32, u32>;
+
 fn span(random: &mut Rng, most_millis: u64) -> Duration {
     millis(random.u64(1..=most_millis))
 }
 
-fn settings(random: &mut Rng) -> (Mix, CacheBuilder<u32, u32>) {
+fn settings(random: &mut Rng) -> (Mix, Builder) {
     let mix = Mix {
         timeout: (random.u8(..4) > 0).then(|| span(random, 400)),
         limit: (random.u8(..4) > 0).then(|| (random.usize(1..5), random.usize(..12))),
@@ -52,7 +54,7 @@ fn settings(random: &mut Rng) -> (Mix, CacheBuilder<u32, u32>) {
     if let Some((keys, delay)) = mix.batch {
         builder = builder.batch_loads(keys, delay);
     }
-    let others: [fn(CacheBuilder<u32, u32>, Duration) -> CacheBuilder<u32, u32>; 9] = [
+    let others: [fn(Builder, Duration) -> Builder; 9] = [
         |builder, span| builder.expire_after_write(span),
         |builder, span| builder.cache_errors(span),
         |builder, span| builder.cache_not_found(span),

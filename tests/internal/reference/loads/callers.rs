@@ -120,11 +120,14 @@ impl Reference {
             self.overtake_reload(key);
         }
         let left = (self.callers[&caller].deadline).saturating_sub(self.entries.now);
-        let needed = self
+        let requested = self.callers[&caller].deadline - self.entries.settings.timeout;
+        let last = self
             .compute_times
             .get(&key)
             .filter(|_| kind == Kind::Compute);
-        if left == 0 || needed.is_some_and(|&needed| left < needed) {
+        if left == 0
+            || last.is_some_and(|&(began, ended)| requested < ended && left < ended - began)
+        {
             return self.time_out(call, key);
         }
         Part::Waiting(self.launch(key, kind, Some(caller)))
@@ -139,7 +142,7 @@ impl Reference {
     }
 
     /// Whether every earlier compute of `key` is over.
-    pub(super) fn has_turn(&self, caller: usize, key: Key) -> bool {
+    fn has_turn(&self, caller: usize, key: Key) -> bool {
         let has_begun = |other| self.flights.iter().any(|f| f.leader == Some(other));
         let queued = self.callers.range(..caller).any(|(&number, other)| {
             other.call == Call::Compute && other.parts[0].0 == key && !has_begun(number)

@@ -106,7 +106,7 @@ impl Reference {
     fn end_compute(&mut self, index: usize, result: Outcome) -> Outcome {
         let flight = &self.flights[index];
         let (key, old, overtaken) = (flight.key, flight.old, flight.overtaken);
-        (self.compute_times).insert(key, self.entries.now - flight.launched);
+        (self.compute_times).insert(key, (flight.launched, self.entries.now));
         match result {
             Ok(None) => return Ok(old.map(|held| held.value)),
             Err(Failure::Failed) => return result,

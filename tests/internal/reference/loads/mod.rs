@@ -73,8 +73,8 @@ pub(super) struct Reference {
     /// Those who have no answer yet, in order of arrival.
     callers: BTreeMap<usize, Caller>,
     failures: BTreeMap<Key, (Failure, Nanos)>,
-    /// How long the last compute took, of those that have followed each other on a key.
-    compute_times: BTreeMap<Key, Nanos>,
+    /// When the last compute of each key began and ended.
+    compute_times: BTreeMap<Key, (Nanos, Nanos)>,
     /// When a step was last taken or a call last ended.
     pub(super) undisturbed_since: Nanos,
 }
@@ -196,12 +196,6 @@ impl Reference {
         let is_first = |&(index, key): &(usize, &Key)| !keys[..index].contains(key);
         let distinct = keys.iter().enumerate().filter(is_first);
         let parts = distinct.map(|(_, &key)| (key, Part::New)).collect();
-        if call == Call::Compute && self.has_turn(caller, keys[0]) {
-            let is_queued = |other: &Caller| other.call == call && other.parts[0].0 == keys[0];
-            if !self.callers.values().any(is_queued) {
-                self.compute_times.remove(&keys[0]);
-            }
-        }
         let deadline = (self.entries.now).saturating_add(self.entries.settings.timeout);
         self.callers.insert(
             caller,
