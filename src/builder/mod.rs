@@ -2,6 +2,7 @@
 
 mod build;
 mod loading;
+mod pool;
 mod settings;
 mod times;
 
