@@ -31,6 +31,8 @@ const KEYS: usize = 60;
 /// A key's tag is its remainder by this. The keys of remainder zero have none.
 const GROUPS: usize = 4;
 const FAULTS: usize = 12;
+/// A machine that is busy takes more faults, up to five times as many, to get this far.
+const BOUND_READS: u64 = 500;
 const LAG: Duration = Duration::from_millis(100);
 /// The manual's bound for a link that has gone silent, which is the longest that applies here, and
 /// the time that a message takes.
@@ -147,7 +149,10 @@ impl Fleet {
 
     async fn disturb(&self, relays: &[Relay], mut servers: [&Server; 2], mut random: StdRng) {
         let first = random.random_range(0..6);
-        for kind in (first..).take(FAULTS) {
+        for (done, kind) in (first..).take(5 * FAULTS).enumerate() {
+            if done >= FAULTS && self.bound_reads.get() > BOUND_READS {
+                break;
+            }
             let relay = &relays[random.random_range(0..INSTANCES)];
             match kind % 6 {
                 0 => relay.hold_requests(),
@@ -225,10 +230,8 @@ async fn no_instance_serves_a_value_beyond_the_bound_on_staleness() {
     tokio::join!(biased; fleet.watch_the_runtime(), readers, writers, faults);
 
     let (reads, failed) = (fleet.bound_reads.get(), fleet.failed_changes.get());
-    assert!(
-        reads > 500 && failed > 0,
-        "{reads} reads were bound, {failed} changes failed"
-    );
+    println!("{reads} reads were bound, {failed} changes failed");
+    assert!(reads > BOUND_READS && failed > 0);
     for cache in &fleet.caches {
         assert!(cache.tier_stats().shared().hits() > 0);
         let works = async || cache.invalidate(&0).await.is_ok();
