@@ -189,7 +189,7 @@ impl<K, V, S> CacheBuilder<K, V, S> {
     }
 
     /// Simulates other limits on a sample of the keys, for [`size_curve`](crate::AsyncCache::size_curve),
-    /// which has an example. That takes 1 to 3 MB at most, whatever the limit.
+    /// which has an example. That takes 3 MB at most, whatever the limit.
     pub fn estimate_sizes(mut self) -> Self {
         self.settings.size_curve = Some(Lookups::All);
         self

@@ -13,7 +13,8 @@ mod tests;
 
 use crate::clock::{Nanos, Timekeeper};
 use crate::policy::PolicyKind;
-use crate::sync::{Mutex, Striped, thread_index};
+use crate::sync::{Mutex, thread_index};
+use crossbeam_utils::CachePadded;
 use estimate::{SizeEstimate, Tally};
 use miniature::Profile;
 use sample::Sample;
@@ -22,10 +23,12 @@ use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
 /// The requests of one thread that are watched in a row: many turnovers of a small cache.
 const BURST: u64 = 1 << 16;
-/// Simulating a request is paid for by this many hits, to which it adds a few percent...
-const HITS_PER_SIMULATION: u64 = 256;
+/// Simulating a request is paid for by this many hits, to which it adds about a percent...
+const HITS_PER_SIMULATION: u64 = 1024;
 /// ...and a miss, which waits for a load anyway, pays for this many.
 const SIMULATIONS_PER_MISS: u64 = 8;
+/// A fixed number, so that a hit finds its stripe with no pointer to follow.
+const STRIPES: usize = 64;
 
 /// Which lookups the curve counts.
 #[derive(Clone, Copy, PartialEq)]
@@ -48,6 +51,8 @@ pub(crate) struct Written {
 #[derive(Default)]
 struct Stripe {
     requests: AtomicU64,
+    /// Hits before the request of this number need only be counted.
+    skip_until: AtomicU64,
     watched: AtomicU64,
     misses: AtomicU64,
 }
@@ -108,7 +113,7 @@ impl State {
 }
 
 pub(crate) struct SizeCurve {
-    stripes: Striped<Stripe>,
+    stripes: [CachePadded<Stripe>; STRIPES],
     /// A request is watched if its number on its stripe has none of these bits.
     skipped: AtomicU64,
     /// A copy of the sample's, so that other keys take no lock.
@@ -121,7 +126,7 @@ impl SizeCurve {
     pub(crate) fn new(kind: PolicyKind, limit: u64, clock: Arc<Timekeeper>) -> Self {
         let sample = Sample::new(kind, limit);
         Self {
-            stripes: Striped::new(),
+            stripes: std::array::from_fn(|_| CachePadded::default()),
             skipped: AtomicU64::new(0),
             threshold: AtomicU32::new(sample.threshold()),
             clock,
@@ -137,12 +142,17 @@ impl SizeCurve {
     }
 
     fn counts(&self) -> Counts {
-        let add = |sum: Counts, stripe: &Stripe| Counts {
+        let add = |sum: Counts, stripe: &CachePadded<Stripe>| Counts {
             requests: sum.requests + stripe.requests.load(Relaxed),
             watched: sum.watched + stripe.watched.load(Relaxed),
             misses: sum.misses + stripe.misses.load(Relaxed),
         };
         self.stripes.iter().fold(Counts::default(), add)
+    }
+
+    #[inline(always)]
+    fn stripe(&self) -> &Stripe {
+        &self.stripes[thread_index() % STRIPES]
     }
 
     #[inline]
@@ -151,20 +161,30 @@ impl SizeCurve {
     }
 
     /// Hears of a lookup, which `found` a value or not.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn request(&self, hash: u32, found: bool) {
-        let stripe = self.stripes.get(thread_index());
+        let stripe = self.stripe();
+        let number = raise(&stripe.requests);
+        if !found || number >= stripe.skip_until.load(Relaxed) {
+            self.consider(stripe, number, hash, found);
+        }
+    }
+
+    #[inline(never)]
+    fn consider(&self, stripe: &Stripe, number: u64, hash: u32, found: bool) {
         if !found {
             raise(&stripe.misses);
         }
-        let number = raise(&stripe.requests);
+        let last_of_burst = number | (BURST - 1);
         if number & self.skipped.load(Relaxed) == 0 {
             raise(&stripe.watched);
             if self.samples(hash) {
                 self.simulate(hash, found);
             }
+        } else {
+            stripe.skip_until.store(last_of_burst, Relaxed);
         }
-        if number % BURST == BURST - 1 {
+        if number == last_of_burst {
             self.review();
         }
     }
@@ -193,12 +213,16 @@ impl SizeCurve {
         let mut state = self.state.lock();
         let now = self.counts();
         let period = now.since(state.period_began_at);
+        let paid = period.requests / HITS_PER_SIMULATION + period.misses * SIMULATIONS_PER_MISS;
         if period.watched < BURST / 2 {
+            // Misses have set in, and the next burst is not to be waited for.
+            if paid >= BURST {
+                self.skipped.store(0, Relaxed);
+            }
             return;
         }
         let whole = state.watched(now).scaled_to(period.requests as f64);
         let wanted = state.period.requests * period.requests as f64 / period.watched as f64;
-        let paid = period.requests / HITS_PER_SIMULATION + period.misses * SIMULATIONS_PER_MISS;
         let bursts = ((wanted / paid as f64).ceil() as u64).min(HITS_PER_SIMULATION);
         (self.skipped).store((bursts.next_power_of_two() - 1) * BURST, Relaxed);
         state.finished = state.finished.plus(whole);
@@ -211,7 +235,7 @@ impl SizeCurve {
         if !self.samples(hash) {
             return;
         }
-        let number = self.stripes.get(thread_index()).requests.load(Relaxed);
+        let number = self.stripe().requests.load(Relaxed);
         let is_watched = number & self.skipped.load(Relaxed) == 0;
         self.change(|State { sample, .. }| {
             // Between bursts the miniatures take in no keys, since they hear of no hits either.
@@ -246,6 +270,9 @@ impl SizeCurve {
                 (state.finished, state.period) = Default::default();
                 state.sample.set_limit(limit);
                 self.skipped.store(0, Relaxed);
+                for stripe in &self.stripes {
+                    stripe.skip_until.store(0, Relaxed);
+                }
             }
         });
     }

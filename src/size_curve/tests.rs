@@ -72,3 +72,12 @@ fn where_all_requests_hit_few_are_simulated_and_the_curve_stays_true() {
         assert!((estimate.hit_ratio() - truth).abs() < 0.01, "{estimate:?}");
     }
 }
+
+#[test]
+fn watching_resumes_as_soon_as_misses_set_in() {
+    let curve = SizeCurve::new(KIND, 100, Arc::new(Timekeeper::new(None)));
+    (0..2 * BURST).for_each(|request| curve.request(hash(request % 100), true));
+    assert_eq!(curve.counts().watched, BURST);
+    (0..2 * BURST).for_each(|key| curve.request(hash(key), false));
+    assert_eq!(curve.counts().watched, 2 * BURST);
+}

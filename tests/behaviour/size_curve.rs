@@ -164,5 +164,5 @@ fn its_memory_does_not_grow_with_the_cache() {
         let builder = Builder::new().max_weight(3_000_000);
         builder.weigher(|_, &size| size).expire_after_write(HOUR)
     });
-    assert!(plain < 1_500_000 && most < 3_000_000, "{plain} {most}");
+    assert!(plain < 1_600_000 && most < 3_000_000, "{plain} {most}");
 }
