@@ -1,7 +1,7 @@
 //! Where the cache gets the time.
 
 use crate::runtime::Runtime;
-use crate::sync::atomic::{AtomicU8, Ordering};
+use crate::sync::atomic::{AtomicU64, Ordering};
 use crate::sync::rt;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -66,11 +66,9 @@ const IDLE_SLACK: Nanos = 500_000;
 const CUSTOM_CLOCK_SLEEP: Duration = Duration::from_secs(1);
 
 /// No runtime has been seen, or the last one is gone.
-const UNSETTLED: u8 = 0;
+const UNSETTLED: Nanos = LAST_MOMENT + 1;
 /// Time may be paused or may be the user's.
-const VIRTUAL: u8 = 1;
-/// Time is the kernel's.
-const REAL: u8 = 2;
+const VIRTUAL: Nanos = LAST_MOMENT + 2;
 
 pub(crate) fn nanos(duration: Duration) -> Nanos {
     Nanos::try_from(duration.as_nanos()).unwrap_or(NEVER)
@@ -86,9 +84,11 @@ pub(crate) fn remaining(deadline: Nanos, now: Nanos) -> Duration {
 
 /// Reads the cheapest clock that gives the right answer.
 pub(crate) struct Timekeeper {
-    mode: AtomicU8,
-    /// Turns a reading of the coarse clock into a moment that is not before the present.
-    coarse_offset: Nanos,
+    /// Turns a reading of the coarse clock into a moment that is not before the present. While
+    /// time is the kernel's it is `real_offset`. The other two modes are offsets too, past every
+    /// moment, which spares a hit a test.
+    mode: AtomicU64,
+    real_offset: Nanos,
     origin: Instant,
     custom: Option<Arc<dyn Clock>>,
 }
@@ -98,8 +98,8 @@ impl Timekeeper {
         // Read before the origin, so that any gap between the two errs on the safe side.
         let coarse_origin = coarse_now().unwrap_or(0);
         Self {
-            mode: AtomicU8::new(UNSETTLED),
-            coarse_offset: (ORIGIN + COARSE_LAG).wrapping_sub(coarse_origin),
+            mode: AtomicU64::new(UNSETTLED),
+            real_offset: (ORIGIN + COARSE_LAG).wrapping_sub(coarse_origin),
             origin: custom.as_ref().map_or_else(rt::unpaused_now, Clock::now),
             custom,
         }
@@ -139,14 +139,11 @@ impl Timekeeper {
         if needed { self.now() } else { 0 }
     }
 
-    /// True only if `deadline` lies ahead. Reads no clock before [`Timekeeper::settle`].
+    /// True only if `deadline` lies ahead. It may be false before [`Timekeeper::settle`].
     #[inline]
     pub(crate) fn is_surely_before(&self, deadline: Nanos) -> bool {
-        let coarsely =
-            || coarse_now().is_some_and(|now| now.wrapping_add(self.coarse_offset) < deadline);
-        deadline == NEVER
-            || self.mode.load(Ordering::Relaxed) == REAL && coarsely()
-            || self.is_exactly_before(deadline)
+        let is_before = |now: Nanos| now.wrapping_add(self.mode.load(Ordering::Relaxed)) < deadline;
+        deadline == NEVER || coarse_now().is_some_and(is_before) || self.is_exactly_before(deadline)
     }
 
     #[cold]
@@ -156,8 +153,8 @@ impl Timekeeper {
 
     pub(crate) fn idle_slack(&self) -> Nanos {
         match self.mode.load(Ordering::Relaxed) {
-            REAL => IDLE_SLACK,
-            _ => 0,
+            UNSETTLED | VIRTUAL => 0,
+            _ => IDLE_SLACK,
         }
     }
 
@@ -180,7 +177,7 @@ impl Timekeeper {
             let relaxed = Ordering::Relaxed;
             let _ = self
                 .mode
-                .compare_exchange(UNSETTLED, REAL, relaxed, relaxed);
+                .compare_exchange(UNSETTLED, self.real_offset, relaxed, relaxed);
         }
     }
 

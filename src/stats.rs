@@ -45,15 +45,22 @@ impl Counter {
 pub(crate) struct Counters(Striped<[AtomicU64; COUNTERS]>);
 
 impl Counters {
-    pub(crate) fn new() -> Self {
-        Self(Striped::new())
+    pub(crate) fn new(is_on: bool) -> Self {
+        Self(if is_on {
+            Striped::new()
+        } else {
+            Striped::none()
+        })
     }
 
     /// Sequentially consistent, so that the background task that this count is about to wake
-    /// cannot have gone to sleep without seeing it.
+    /// cannot have gone to sleep without seeing it. Says whether the counters are on.
     #[inline]
-    pub(crate) fn add(&self, counter: Counter, amount: u64) {
-        self.0.get(thread_index())[counter.index()].fetch_add(amount, Ordering::SeqCst);
+    pub(crate) fn add(&self, counter: Counter, amount: u64) -> bool {
+        let add = |stripe: &[AtomicU64; COUNTERS]| {
+            stripe[counter.index()].fetch_add(amount, Ordering::SeqCst)
+        };
+        self.0.try_get(thread_index).map(add).is_some()
     }
 
     pub(crate) fn snapshot(&self) -> Stats {

@@ -84,7 +84,7 @@ pub(crate) struct Store<K, V, S, C> {
     /// Whether the statistics or the policy need the time of loads.
     has_stopwatch: bool,
     times_loads: bool,
-    counters: Option<Counters>,
+    counters: Counters,
     curve: Option<Box<SizeCurve>>,
     publisher: Option<Publisher<K, V, S, C>>,
     hot_keys: Option<HotKeys<K>>,
@@ -141,7 +141,7 @@ impl<K: Key, V: Value, S: Hashing, C: Channel> Store<K, V, S, C> {
                 curve_counts_lookups,
                 has_stopwatch: settings.record_stats || settings.times_loads,
                 times_loads: settings.times_loads,
-                counters: settings.record_stats.then(Counters::new),
+                counters: Counters::new(settings.record_stats),
                 curve,
                 publisher: settings.publisher,
                 hot_keys: settings.hot_keys.map(|count| HotKeys::new(count, now)),
@@ -196,11 +196,11 @@ impl<K, V, S, C: Channel> Store<K, V, S, C> {
 
     #[inline]
     pub(crate) fn count(&self, counter: Counter, amount: u64) {
-        if let Some(counters) = &self.counters {
-            counters.add(counter, amount);
-            if cfg!(feature = "metrics") && self.publisher.is_some() {
-                self.pacer.request(0);
-            }
+        if self.counters.add(counter, amount)
+            && cfg!(feature = "metrics")
+            && self.publisher.is_some()
+        {
+            self.pacer.request(0);
         }
     }
 
@@ -240,7 +240,6 @@ impl<K, V, S, C: Channel> Store<K, V, S, C> {
     }
 
     pub(crate) fn stats(&self) -> Stats {
-        let counters = self.counters.as_ref();
-        counters.map(Counters::snapshot).unwrap_or_default()
+        self.counters.snapshot()
     }
 }

@@ -50,6 +50,17 @@ impl<T: Default> Striped<T> {
 }
 
 impl<T> Striped<T> {
+    /// No copies at all, for what is turned off.
+    pub(crate) fn none() -> Self {
+        Self(Box::default())
+    }
+
+    /// `None` if there are no copies.
+    #[inline]
+    pub(crate) fn try_get(&self, index: impl FnOnce() -> usize) -> Option<&T> {
+        (!self.0.is_empty()).then(|| self.get(index()))
+    }
+
     #[inline]
     pub(crate) fn get(&self, index: usize) -> &T {
         &self.0[index & (self.0.len() - 1)]
