@@ -45,7 +45,9 @@ fn letters(text: &str) -> String {
 
 fn gives(table: &Table, field: &str) -> bool {
     let is_blank = |value: &Value| value.as_str().is_some_and(|text| text.trim().is_empty());
-    table.get(&letters(field)).is_some_and(|value| !is_blank(value))
+    table
+        .get(&letters(field))
+        .is_some_and(|value| !is_blank(value))
 }
 
 fn assert_names_a_field(message: &str, table: &Table) {

@@ -181,10 +181,10 @@ fn costs_are_read_in_their_unit_and_not_waited_for() {
 
 #[test]
 fn each_cost_of_a_miss_wins_by_its_own_measure_and_is_charted() {
-    // Keys from 200 on are light, and those from 400 on are slow. The others are asked for the most.
-    let keys = (0..200).chain(0..600).cycle().take(16_000);
+    // The first 200 keys are asked for the most, the next 200 are slow, and the rest are light.
+    let keys = (0..200).chain(0..1_400).cycle().take(24_000);
     let row = |key| {
-        let (bytes, millis) = [(1000, 1), (100, 1), (1000, 100)][key as usize / 200];
+        let (bytes, millis) = [(1000, 1), (1000, 100), (20, 1)][2.min(key as usize / 200)];
         format!("{key},{bytes},{millis}\n")
     };
     let trace = "key,bytes,ms\n".to_owned() + &keys.map(row).collect::<String>();
@@ -196,7 +196,7 @@ fn each_cost_of_a_miss_wins_by_its_own_measure_and_is_charted() {
     let names: Vec<_> = rows.iter().map(|row| &row["miss_cost"]).collect();
     assert_eq!(json!(names), json!(["equal", "weight", "load-time", null]));
     let figure = |row: usize, field| rows[row][field].as_f64().unwrap();
-    assert!(figure(0, "hit_ratio") > figure(1, "hit_ratio") + 5.0);
+    assert!(figure(0, "hit_ratio") > figure(1, "hit_ratio") + 15.0);
     assert!(figure(1, "weight_saved") > figure(2, "weight_saved") + 5.0);
     assert!(figure(2, "time_saved") > figure(0, "time_saved") + 30.0);
 

@@ -18,7 +18,10 @@ fn log(top: &str, line: &str) -> String {
 /// Checks the result, and returns what was said beside it.
 #[track_caller]
 fn assert_read(trace: &str, options: &str) -> String {
-    let (outcome, notes) = noted(replay(trace, &format!("--size 9 --json {options}")));
+    let (outcome, notes) = noted(replay(
+        trace,
+        &format!("--size 9 --miss-cost equal --json {options}"),
+    ));
     let counts = (
         outcome["requests"].as_u64(),
         outcome["keys_loaded"].as_u64(),
